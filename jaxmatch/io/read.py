@@ -1,0 +1,99 @@
+"""Reading a tuner's sweeps, a load, and a sensor's readings.
+
+A file that cannot be read for certain raises a one-line `ValueError` with the file, the line and
+the cause; a missing one raises `FileNotFoundError`. Doubts are `UserWarning`s, one of each kind.
+"""
+
+import os
+from collections.abc import Sequence
+from typing import TypeAlias
+
+from skrf.network import Network
+from skrf.networkSet import NetworkSet
+
+from jaxmatch.domain import Domain
+from jaxmatch.io.assemble import assemble_load, assemble_sweep
+from jaxmatch.io.csv_data import read_data_table
+from jaxmatch.io.files import existing_path, format_of, read_file
+from jaxmatch.io.folder import read_sweep_path
+from jaxmatch.io.networks import network_states, network_traces
+from jaxmatch.io.problems import gathered_warnings, refusal
+from jaxmatch.io.readings import assemble_readings
+from jaxmatch.measurements import Load, Readings, Sweep
+
+PathLike: TypeAlias = str | os.PathLike[str]
+Source: TypeAlias = PathLike | Network | NetworkSet | Sequence[Network]
+
+
+def read_sweep(source: Source) -> Sweep:
+    """Read a tuner's two-port measurements.
+
+    Args:
+        source: A folder of sweeps with the settings in their names or in a manifest; a manifest;
+            a CSV, MDIF, CITI or Touchstone file; or scikit-rf networks with the settings in their
+            `params` or names.
+
+    Returns:
+        The rows at 50 ohm, sorted by setting and then by frequency. The controls keep the
+        source's order, names and units, and have shape `(N, 0)` if it names no setting.
+    """
+    with gathered_warnings() as notes:
+        if isinstance(source, str | os.PathLike):
+            return assemble_sweep(read_sweep_path(existing_path(source), notes), notes)
+        return assemble_sweep(network_states(source), notes)
+
+
+def read_load(source: Source) -> Load:
+    """Read an antenna's reflection.
+
+    Args:
+        source: A one-port as a Touchstone, CSV, MDIF or CITI file, or a scikit-rf `Network`.
+
+    Returns:
+        `frequency` `(N,)` ascending in Hz, and `gamma` `(N,)` at 50 ohm.
+    """
+    with gathered_warnings() as notes:
+        if isinstance(source, str | os.PathLike):
+            return assemble_load(read_file(existing_path(source), notes), notes)
+        return assemble_load(network_traces(source), notes)
+
+
+def read_readings(path: PathLike, domain: Domain) -> Readings:
+    """Read a CSV file of frequency, reflection and the setting at which each was taken.
+
+    Args:
+        path: The file, with a column for each of the domain's controls, in any letter case.
+        domain: The model's domain, which gives the controls' order and units.
+
+    Returns:
+        `frequency` `(N,)` in Hz, `gamma_in` `(N,)` and `controls` `(N, K)`, in file order and
+        with NaN where a number is missing.
+    """
+    file = existing_path(path)
+    if format_of(file) != "csv":
+        raise refusal(file, None, "readings must be a CSV file with a column for each control")
+    with gathered_warnings() as notes:
+        return assemble_readings(read_data_table(file, domain.controls), domain, notes)
+
+
+def read_load_or_readings(path: PathLike, domain: Domain) -> Load | Readings:
+    """Read a file as readings if it has the domain's controls, or else as a load.
+
+    A table with only some of the controls, or with other numbers that might be a setting under
+    another name, is refused: a reading that is taken for a load gives a wrong match.
+    """
+    file = existing_path(path)
+    with gathered_warnings() as notes:
+        if format_of(file) != "csv":
+            return assemble_load(read_file(file, notes), notes)
+        table = read_data_table(file, domain.controls)
+        if table.expected:
+            return assemble_readings(table, domain, notes)
+        if table.others and table.s.shape[-1] == 1:
+            cause = (
+                f"{', '.join(repr(column.label) for column in table.others)} is no control of "
+                f"the model: for readings, label the columns {', '.join(domain.names)}; "
+                "for a load, leave only the frequency and the reflection"
+            )
+            raise refusal(file, table.header.line, cause)
+        return assemble_load([table.trace()], notes)

@@ -1,0 +1,47 @@
+"""A sensor's readings from a table, with the controls in a model's order and units."""
+
+import numpy as np
+
+from jaxmatch.domain import Control, Domain
+from jaxmatch.io.assemble import note_gain
+from jaxmatch.io.csv_data import DataTable
+from jaxmatch.io.problems import Notes, refusal
+from jaxmatch.io.units import power_between, rescale, split_label
+from jaxmatch.measurements import Readings
+
+
+def assemble_readings(table: DataTable, domain: Domain, notes: Notes) -> Readings:
+    """The table's rows in file order. Missing numbers stay NaN, for the matcher to mark."""
+    header = table.header
+    if missing := [name for name in domain.names if name not in table.expected]:
+        cause = (
+            f"no column for {', '.join(missing)}: readings need the present setting of every "
+            f"control ({', '.join(domain.names)}), and the header has {', '.join(header.labels)}"
+        )
+        raise refusal(header.path, header.line, cause)
+    if table.s.shape[-1] != 1:
+        raise refusal(header.path, header.line, "two-port data, but a reading is one reflection")
+    controls = np.stack([_present(table, control) for control in domain.controls], axis=-1)
+    # Blank rows between readings keep the answers in step with the file; those below are padding.
+    rows = slice(len(table.blank) - table.blank[::-1].argmin())
+    gamma = table.s[:, 0, 0].copy()
+    gamma[np.isnan(table.reference)] = np.nan
+    usable = np.isfinite(gamma) & np.isfinite(table.frequency) & (table.frequency >= 0)
+    if usable.any():
+        trace = table.checked(usable)
+        note_gain(trace, notes)
+        gamma[usable] = trace.s[:, 0, 0]
+    return Readings(table.frequency[rows], gamma[rows], controls[rows])
+
+
+def _present(table: DataTable, control: Control) -> np.ndarray:
+    header, column = table.header, table.expected[control.name]
+    is_bare = column.label.casefold() == control.name.casefold()
+    values, unit = column.numbers(header, "" if is_bare else split_label(column.label)[1])
+    power = power_between(unit, control.unit) if unit and control.unit else 0
+    if power is None:
+        cause = (
+            f"{column.label!r} is in {unit}, but the model's {control.name} is in {control.unit}"
+        )
+        raise refusal(header.path, header.line, cause)
+    return rescale(values, power)
