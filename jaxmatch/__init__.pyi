@@ -1,0 +1,35 @@
+from . import circuits as circuits
+from . import plot as plot
+from . import solvers as solvers
+from .circuits.reference import ideal_l_network as ideal_l_network
+from .circuits.reference import reference_tuner as reference_tuner
+from .domain import Control as Control
+from .domain import Domain as Domain
+from .domain import Model as Model
+from .fitting.datasets import grid_sweep as grid_sweep
+from .fitting.datasets import random_sweep as random_sweep
+from .fitting.datasets import simulate_sweep as simulate_sweep
+from .fitting.recipes import Phase as Phase
+from .fitting.recipes import Recipe as Recipe
+from .fitting.states import suggest_states as suggest_states
+from .io.model_file import load_model as load_model
+from .io.model_file import save_model as save_model
+from .learn import fit as fit
+from .learn import fit_inverse as fit_inverse
+from .match import match_batch as match_batch
+from .match import match_load as match_load
+from .measurements import Sweep as Sweep
+from .models.network import Architecture as Architecture
+from .reflection import input_reflection as input_reflection
+from .reflection import recover_load as recover_load
+from .reflection import transducer_gain as transducer_gain
+from .result import MatchResult as MatchResult
+from .result import Status as Status
+from .solvers.driver import Pool as Pool
+from .study.scenarios import Scenarios as Scenarios
+from .study.scenarios import make_scenarios as make_scenarios
+from .study.scenarios import read_again as read_again
+from .study.scoring import Score as Score
+from .study.scoring import evaluate as evaluate
+
+__version__: str

@@ -1,0 +1,168 @@
+"""Sweeps simulated from a model, and the training tables made from sweeps."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxmatch.domain import ArrayLike, Control, Domain, Model, nearest_setting, real_array
+from jaxmatch.measurements import Sweep
+
+_BLOCK_ROWS = 2048
+_OPAQUE_FLOOR = 0.01
+
+
+class Table(NamedTuple):
+    """Rows to learn from: `inputs` `(N, I)`, `targets` `(N, O)` and `weights` `(N,)`."""
+
+    inputs: ArrayLike
+    targets: ArrayLike
+    weights: ArrayLike
+
+    def rows(self, index: ArrayLike) -> "Table":
+        return Table(*(column[index] for column in self))
+
+
+def simulate_sweep(
+    model: Model,
+    states: ArrayLike,
+    frequency: ArrayLike = 26,
+    *,
+    noise: float = 0.0,
+    key: jax.Array | None = None,
+) -> Sweep:
+    """What a network analyser would measure on a model: each state at each frequency.
+
+    Args:
+        model: The tuner.
+        states: The settings, `(M, K)`.
+        frequency: The frequencies `(F,)` in Hz, or how many to spread evenly over the band.
+        noise: σ of the circular complex Gaussian noise on each entry of S.
+        key: Seeds the noise.
+    """
+    if isinstance(frequency, int | np.integer) and frequency < 1e5:
+        frequency = np.unique(np.linspace(*model.domain.band, frequency))
+    frequency = np.atleast_1d(np.asarray(frequency, float))
+    states = np.asarray(states, float).reshape(len(states), -1)
+    rows = np.tile(frequency, len(states)), np.repeat(states, len(frequency), axis=0)
+    return _measure(model, *rows, noise, key)
+
+
+def grid_sweep(
+    model: Model,
+    frequencies: int = 26,
+    points: int | Sequence[int] = 501,
+    *,
+    noise: float = 0.0,
+    key: jax.Array | None = None,
+) -> Sweep:
+    """A model's S on an even grid. The defaults are the paper's 26 x 501 x 501.
+
+    Args:
+        model: The tuner.
+        frequencies: Points across the band.
+        points: Points along each control; a stepped control takes the nearest levels.
+        noise: σ of the circular complex Gaussian noise on each entry of S.
+        key: Seeds the noise.
+    """
+    controls = model.domain.controls
+    counts = np.broadcast_to(points, len(controls))
+    states = state_grid([even_settings(*pair) for pair in zip(controls, counts, strict=True)])
+    return simulate_sweep(model, states, frequencies, noise=noise, key=key)
+
+
+def random_sweep(model: Model, count: int, *, key: jax.Array, noise: float = 0.0) -> Sweep:
+    """A model's S at `count` points drawn uniformly from its band and ranges.
+
+    Args:
+        model: The tuner.
+        count: The number of points; each has its own frequency and setting.
+        key: Seeds the points and the noise.
+        noise: σ of the circular complex Gaussian noise on each entry of S.
+    """
+    frequency_key, setting_key, noise_key = jax.random.split(key, 3)
+    frequency = random_frequencies(model.domain, count, frequency_key)
+    controls = random_settings(model.domain, count, setting_key)
+    return _measure(model, np.asarray(frequency), np.asarray(controls), noise, noise_key)
+
+
+def random_frequencies(domain: Domain, count: int, key: jax.Array) -> jax.Array:
+    """Uniform frequencies in the band, `(count,)`."""
+    return jax.random.uniform(key, (count,), float, *domain.band)
+
+
+def random_settings(domain: Domain, count: int, key: jax.Array) -> jax.Array:
+    """Uniform settings that the tuner can take, `(count, K)`."""
+    shape = (count, len(domain.controls))
+    lower, upper = real_array(domain.lower[None]), real_array(domain.upper[None])
+    return nearest_setting(domain, jax.random.uniform(key, shape, float, lower, upper))
+
+
+def even_settings(control: Control, count: int) -> np.ndarray:
+    """Up to `count` settings spread evenly over a control's range or levels."""
+    if control.levels is None:
+        return np.linspace(control.lower, control.upper, count)
+    picked = np.linspace(0, len(control.levels) - 1, count).round().astype(int)
+    return np.array(control.levels)[np.unique(picked)]
+
+
+def state_grid(axes: Sequence[np.ndarray]) -> np.ndarray:
+    """Every combination of the axes' values, `(M, K)`."""
+    return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+def predict(model: Model, frequency: np.ndarray, controls: np.ndarray) -> np.ndarray:
+    """A model's S for any number of rows, in bounded memory, as a NumPy array."""
+    blocks = [np.zeros((0, 2, 2), np.complex64)]
+    for start in range(0, len(frequency), _BLOCK_ROWS):
+        # The last block repeats a row, so that one compilation serves every length.
+        rows = np.minimum(np.arange(start, start + _BLOCK_ROWS), len(frequency) - 1)
+        blocks.append(np.asarray(_s_params(model, frequency[rows], controls[rows])))
+    return np.concatenate(blocks)[: len(frequency)]
+
+
+def forward_table(sweep: Sweep, opaque_emphasis: float) -> Table:
+    """RECBM-Net's rows: frequency and setting to the eight real parts of S."""
+    inputs = np.column_stack([sweep.frequency, sweep.controls])
+    return _table(inputs, real_parts(sweep.s), sweep, opaque_emphasis)
+
+
+def inverse_table(sweep: Sweep, opaque_emphasis: float) -> Table:
+    """IMS-Net's rows: frequency and the load that a setting matches, to that setting."""
+    s11, s12, s21, s22 = sweep.s.reshape(-1, 4).T
+    with np.errstate(divide="ignore", invalid="ignore"):
+        load = s11 / (s11 * s22 - s12 * s21)
+    inputs = np.column_stack([sweep.frequency, load.real, load.imag])
+    # A very lossy state matches only loads far outside the Smith chart, which no antenna has.
+    plausible = abs(load) < 1.5
+    if not plausible.any():
+        raise ValueError("this model matches no passive load, so there is no inverse to learn")
+    return _table(inputs, sweep.controls, sweep, opaque_emphasis).rows(plausible)
+
+
+def real_parts(s: np.ndarray) -> np.ndarray:
+    """`(N, 2, 2)` complex as `(N, 8)`: S11, S12, S21, S22, each real then imaginary."""
+    return np.ascontiguousarray(s, complex).view(float).reshape(-1, 8)
+
+
+def _table(inputs: np.ndarray, targets: np.ndarray, sweep: Sweep, emphasis: float) -> Table:
+    weights = (abs(sweep.s[:, 0, 1] * sweep.s[:, 1, 0]) + _OPAQUE_FLOOR) ** -emphasis
+    columns = inputs, targets, weights / weights.mean()
+    return Table(*(column.astype(np.float32) for column in columns))
+
+
+def _measure(
+    model: Model, frequency: np.ndarray, controls: np.ndarray, noise: float, key: jax.Array | None
+) -> Sweep:
+    s = predict(model, frequency, controls)
+    if noise:
+        key = jax.random.key(0) if key is None else key
+        s = s + noise * np.asarray(jax.random.normal(key, s.shape, complex))
+    units = [control.unit for control in model.domain.controls]
+    return Sweep(frequency, controls, s, model.domain.names, units)
+
+
+@jax.jit
+def _s_params(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    return model.s_params(frequency, controls)

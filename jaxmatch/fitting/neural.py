@@ -1,0 +1,71 @@
+"""Fit RECBM-Net to a sweep, and IMS-Net to a model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmatch.domain import Domain, Model
+from jaxmatch.fitting import datasets
+from jaxmatch.fitting.holdout import accuracy_of, held_out_rows, noise_level, own_error
+from jaxmatch.fitting.recipes import Recipe
+from jaxmatch.fitting.training import Monitor, train
+from jaxmatch.measurements import Sweep
+from jaxmatch.models.accuracy import Accuracy
+from jaxmatch.models.network import Architecture
+from jaxmatch.models.neural import NeuralModel, Scaling, TrainedNetwork
+
+_MOST_SCORED_ROWS = 100_000
+
+
+def fit_forward(
+    sweep: Sweep,
+    domain: Domain,
+    architecture: Architecture,
+    recipe: Recipe,
+    key: jax.Array,
+    mesh: Mesh,
+    monitor: Monitor,
+) -> NeuralModel:
+    """Train on most of the sweep's states, and score on the others."""
+    held = held_out_rows(sweep, recipe.validation_share, key)
+    table = datasets.forward_table(sweep, recipe.opaque_emphasis)
+    scalings = state_scaling(domain), Scaling.between(-np.ones(8), np.ones(8))
+    network = train(
+        table.rows(~held), table.rows(held), scalings, architecture, recipe, key, mesh, monitor
+    )
+    model = NeuralModel(network, Accuracy(jnp.zeros(()), jnp.zeros(())), domain)
+    # Whole states, so that the noise along their sweeps can be seen.
+    scored = held & held_out_rows(sweep, _MOST_SCORED_ROWS / held.sum() * recipe.validation_share, key)
+    predicted = datasets.predict(model, sweep.frequency[scored], sweep.controls[scored])
+    errors = predicted - sweep.s[scored]
+    sigma = own_error(errors, noise_level(sweep[scored], errors))
+    return NeuralModel(network, accuracy_of(errors, sigma), domain)
+
+
+def fit_inverse_network(
+    model: Model,
+    predicted: Sweep,
+    architecture: Architecture,
+    recipe: Recipe,
+    key: jax.Array,
+    mesh: Mesh,
+    monitor: Monitor,
+) -> TrainedNetwork:
+    """Train on the loads that the settings of `predicted`, the model's own sweep, match."""
+    table = datasets.inverse_table(predicted, recipe.opaque_emphasis)
+    count = len(table.inputs)
+    order = np.random.default_rng(jax.random.key_data(key).tolist()).permutation(count)
+    held = order < max(1, recipe.validation_share * count)
+    scalings = (
+        Scaling.between(table.inputs.min(axis=0), table.inputs.max(axis=0)),
+        Scaling.between(model.domain.lower, model.domain.upper),
+    )
+    return train(
+        table.rows(~held), table.rows(held), scalings, architecture, recipe, key, mesh, monitor
+    )
+
+
+def state_scaling(domain: Domain) -> Scaling:
+    """The min-max scaling of (frequency, controls)."""
+    return Scaling.between([domain.band[0], *domain.lower], [domain.band[1], *domain.upper])

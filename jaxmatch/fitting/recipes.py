@@ -1,0 +1,115 @@
+"""How a network is trained: the optimiser, the loss and the schedule."""
+
+from dataclasses import dataclass, replace
+
+
+@dataclass(frozen=True)
+class Phase:
+    """A stretch of training with its own learning-rate schedule.
+
+    Attributes:
+        steps: Optimiser steps.
+        learning_rate: The peak rate.
+        width: No layer is wider than this during the phase; None for the full widths. A
+            narrow network is cheap to train, and the next phase grows it.
+    """
+
+    steps: int
+    learning_rate: float
+    width: int | None = None
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The settings of a training run.
+
+    Attributes:
+        phases: What is run, in order. The last one has the full widths.
+        optimizer: "soap" or "adam".
+        loss: "mse"; or "distance", the mean length of a row's error, which a few hard rows
+            cannot dominate.
+        batch_size: Rows per step, drawn with replacement and shared out over the devices.
+        decay_power: The rate falls as (1 - step / steps) to this power, after a short warm-up.
+            Zero keeps it constant from the first step.
+        momentum: The optimiser's first decay rate.
+        weight_decay: Decoupled weight decay.
+        refresh_every: Steps between SOAP's eigendecompositions.
+        opaque_emphasis: Rows are weighted by (|S12 S21| + 0.01) to minus this power, because
+            errors cost most where the tuner is nearly opaque.
+        validation_share: The share of the data that is held out.
+    """
+
+    phases: tuple[Phase, ...]
+    optimizer: str = "soap"
+    loss: str = "distance"
+    batch_size: int = 512
+    decay_power: float = 3.0
+    momentum: float = 0.99
+    weight_decay: float = 0.0
+    refresh_every: int = 30
+    opaque_emphasis: float = 0.0
+    validation_share: float = 0.2
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "phases", tuple(self.phases))
+        if self.optimizer not in ("soap", "adam"):
+            raise ValueError(f"optimizer must be 'soap' or 'adam', got {self.optimizer!r}")
+        if self.loss not in ("mse", "distance"):
+            raise ValueError(f"loss must be 'mse' or 'distance', got {self.loss!r}")
+        if not self.phases or self.phases[-1].width is not None:
+            raise ValueError("a recipe needs a last phase with the full widths (width=None)")
+        if min(self.batch_size, self.refresh_every, *(p.steps for p in self.phases)) < 1:
+            raise ValueError("steps, batch_size and refresh_every must be at least 1")
+        if not 0 < self.validation_share < 1:
+            raise ValueError(f"validation_share must be in (0, 1), got {self.validation_share}")
+
+    @property
+    def steps(self) -> int:
+        """The steps of all phases."""
+        return sum(phase.steps for phase in self.phases)
+
+    def lasting(self, steps: int) -> "Recipe":
+        """The same recipe, with its phases scaled to about this many steps in all."""
+        if steps < 1:
+            raise ValueError(f"steps must be at least 1, got {steps}")
+        scaled = (max(1, round(phase.steps * steps / self.steps)) for phase in self.phases)
+        phases = map(lambda phase, count: replace(phase, steps=count), self.phases, scaled)
+        return replace(self, phases=tuple(phases))
+
+
+def _as_published(epochs: int, learning_rate: float) -> Recipe:
+    steps_per_epoch = -(-int(0.8 * 26 * 501 * 501) // 512)
+    phase = Phase(epochs * steps_per_epoch, learning_rate)
+    return Recipe((phase,), "adam", "mse", decay_power=0.0, momentum=0.9)
+
+
+def _growing(*phases: Phase, opaque_emphasis: float) -> Recipe:
+    return Recipe(
+        phases, batch_size=1024, decay_power=2.0, refresh_every=50, opaque_emphasis=opaque_emphasis
+    )
+
+
+FORWARD_RECIPES = {
+    "compact": Recipe((Phase(300_000, 5e-3),), momentum=0.97, opaque_emphasis=0.5),
+    "paper": _growing(
+        Phase(15_000, 2e-3, 64),
+        Phase(15_000, 6e-4, 128),
+        Phase(16_000, 3e-4, 256),
+        Phase(6_000, 1e-4, 512),
+        Phase(3_000, 4e-5),
+        opaque_emphasis=0.4,
+    ),
+    "published": _as_published(8000, 5e-8),
+}
+
+INVERSE_RECIPES = {
+    "compact": Recipe((Phase(150_000, 5e-3),), momentum=0.97, opaque_emphasis=0.5),
+    "paper": _growing(
+        Phase(20_000, 2e-3, 64),
+        Phase(15_000, 6e-4, 128),
+        Phase(6_000, 2e-4, 256),
+        Phase(1_000, 2e-5),
+        opaque_emphasis=0.5,
+    ),
+    "published": _as_published(3000, 2e-5),
+}

@@ -1,0 +1,97 @@
+"""Which tuner states determine a rational model, and which to measure."""
+
+import itertools
+import math
+
+import numpy as np
+from scipy.stats import qmc
+
+from jaxmatch.domain import Domain
+from jaxmatch.fitting.datasets import even_settings, state_grid
+
+MOST_CONTROLS = 4
+
+
+def states_needed(controls: int) -> int:
+    """The fewest states for a rational model of this many controls.
+
+    The numerators take 2**K states, and each further one gives three equations for the
+    denominator's 2**K - 1 unknowns. From two controls up, one more is there to be held out.
+    """
+    products = 2**controls
+    return products + math.ceil((products - 1) / 3) + (controls > 1)
+
+
+def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
+    """The settings to measure for `fit`, `(count, K)`, in the tuner's units and on its levels.
+
+    They include every corner of the ranges, since a model's domain is what was measured.
+
+    Args:
+        domain: The tuner's controls.
+        count: How many. The default, three along each control (nine for two controls), suits
+            controls that are lumped values. For others, such as voltages or the codes of an
+            uneven bank, ask for up to 100: they are then spread to give each control as many
+            different settings as possible.
+    """
+    controls, size = domain.controls, len(domain.controls)
+    if count is None or count == 3**size:
+        return state_grid([even_settings(control, 3) for control in controls])
+    available = math.prod(len(each.levels) if each.levels else math.inf for each in controls)
+    if not min(states_needed(size), available) <= count <= available:
+        limit = "" if math.isinf(available) else f", and these controls have only {available}"
+        raise ValueError(
+            f"{size} controls need at least {states_needed(size)} states{limit}; got count={count}"
+        )
+    ends = state_grid([even_settings(control, 2) for control in controls])
+    states = dict.fromkeys(map(tuple, ends))
+    for seed in itertools.count():
+        if len(states) >= count:
+            break
+        cube = qmc.LatinHypercube(size, scramble=False, optimization="random-cd", seed=seed)
+        unit = cube.random(max(count - len(states), 2 * bool(seed)) + seed)
+        # Without this, two points of a square would lie on its diagonal.
+        unit = unit + 0.05 * np.sin(7 * unit + np.arange(size)) * (len(unit) < 2**size + 4)
+        columns = [
+            np.round(each.lower + column * each.span, 3 - math.floor(math.log10(each.span)))
+            if each.levels is None
+            else np.array(each.levels)[(column * len(each.levels)).astype(int).clip(0, len(each.levels) - 1)]
+            for each, column in zip(controls, unit.clip(0, 1).T, strict=True)
+        ]
+        states.update(dict.fromkeys(zip(*columns, strict=True)))
+    return np.array(sorted(list(states)[:count]))
+
+
+def determine_a_model(domain: Domain, states: np.ndarray) -> bool:
+    """Whether these states `(M, K)` pin down a typical reciprocal tuner."""
+    rng = np.random.default_rng(0)
+    scaled = 2 * (states - domain.lower) / (domain.upper - domain.lower) - 1
+    scaled = scaled[rng.permutation(len(scaled))[:500]]
+    basis = np.ones((len(scaled), 1))
+    for column in scaled.T:
+        basis = np.hstack([basis, basis * column[:, None]])
+    size = basis.shape[1]
+    example = basis @ (rng.normal(size=(size, 4)) + 1j * rng.normal(size=(size, 4)))
+    by_denominator = np.vstack([(example[:, j] / example[:, 3])[:, None] * basis for j in range(3)])
+    jacobian = np.hstack([np.kron(np.eye(3), basis), by_denominator])
+    # Scaling all coefficients changes nothing; nor does what lies between a switch's two levels.
+    switches = sum(len(control.levels or ()) == 2 for control in domain.controls)
+    return bool(np.linalg.matrix_rank(jacobian, rtol=1e-9) >= 4 * size - 2**switches)
+
+
+def check_states(domain: Domain, states: np.ndarray) -> None:
+    """Raise a ValueError that says what to measure, unless a rational model can be fitted."""
+    size = len(domain.controls)
+    if size > MOST_CONTROLS:
+        raise ValueError(f"the rational model takes up to {MOST_CONTROLS} controls, got {size}")
+    advice = "jaxmatch.suggest_states(domain) lists good ones"
+    if len(states) < states_needed(size):
+        raise ValueError(
+            f"too few states: a model of {size} control{'s' * (size > 1)} needs at least "
+            f"{states_needed(size)} different settings, and the sweep has {len(states)}; {advice}"
+        )
+    if not determine_a_model(domain, states):
+        raise ValueError(
+            f"these {len(states)} states do not determine the model: each control needs three or "
+            f"more settings, varied against the others, as in a grid of {3**size} states; {advice}"
+        )

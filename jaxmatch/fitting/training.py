@@ -1,0 +1,184 @@
+"""The training loop. It touches no file or screen: a `Monitor` does that."""
+
+import hashlib
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh, PartitionSpec
+
+from jaxmatch.fitting.datasets import Table
+from jaxmatch.fitting.growth import Layers, initial_layers, narrowed, to_params, widen
+from jaxmatch.fitting.recipes import Phase, Recipe
+from jaxmatch.fitting.soap import scale_by_soap
+from jaxmatch.mesh import AXIS, replicate
+from jaxmatch.models.network import Architecture, Network
+from jaxmatch.models.neural import HISTORY_ROWS, Scaling, TrainedNetwork
+
+_WARM_UP_STEPS = 100
+_MOST_STEPS_PER_ROUND = 2000
+_PROBE_ROWS = 4096
+
+
+class TrainState(NamedTuple):
+    """All that a run needs to go on. Batches follow from the step, so no key is kept."""
+
+    step: jax.Array
+    layers: Layers
+    optimizer: Any
+    history: jax.Array
+
+
+class Monitor(Protocol):
+    """Watches a run, and may remember it."""
+
+    def resume(self, run_id: str, blank: Callable[[int], TrainState]) -> TrainState | None:
+        """The state kept of this run, if any. `blank(step)` has the shapes at that step."""
+
+    def record(self, run_id: str, state: TrainState, total_steps: int, loss: float) -> None:
+        """Called after every round of steps, with the validation MSE."""
+
+
+def train(
+    training: Table,
+    validation: Table,
+    scalings: tuple[Scaling, Scaling],
+    architecture: Architecture,
+    recipe: Recipe,
+    key: jax.Array,
+    mesh: Mesh,
+    monitor: Monitor,
+) -> TrainedNetwork:
+    """Train a network. The same arguments give the same weights, however often it resumed."""
+    start_key, batch_key = jax.random.split(key)
+    training, validation = (_scaled(table, *scalings) for table in (training, validation))
+    probes = [_probe(training), _probe(validation)]
+    run_id = _run_id(training, architecture, recipe, key)
+    ends = np.cumsum([phase.steps for phase in recipe.phases]).tolist()
+    shapes = [narrowed(architecture, phase.width) for phase in recipe.phases]
+
+    def blank(step: int) -> TrainState:
+        index = int(np.searchsorted(ends, step))
+        outputs = training.targets.shape[1]
+        layers = initial_layers(shapes[index], probes[0].inputs, outputs, start_key)
+        optimizer = _optimizer(recipe, recipe.phases[index]).init(layers)
+        return TrainState(jnp.int32(0), layers, optimizer, jnp.zeros((HISTORY_ROWS, 3), "float32"))
+
+    state = monitor.resume(run_id, blank) or blank(0)
+    data, batch_seed = replicate((training, jax.random.key_data(batch_key)), mesh)
+    round_steps = min(-(-recipe.steps // HISTORY_ROWS), _MOST_STEPS_PER_ROUND)
+    for index, (phase, shape, end) in enumerate(zip(recipe.phases, shapes, ends, strict=True)):
+        if index and int(state.step) == ends[index - 1]:
+            layers = widen(state.layers, shapes[index - 1], shape, probes[0].inputs)
+            state = state._replace(layers=layers, optimizer=_optimizer(recipe, phase).init(layers))
+        while (step := int(state.step)) < end:
+            stop = min((step // round_steps + 1) * round_steps, end)
+            state = jax.device_get(
+                train_until(
+                    replicate(state, mesh), data, batch_seed, stop, shape, recipe, phase, mesh
+                )
+            )
+            losses = [float(_mse(state.layers, probe, shape, scalings[1])) for probe in probes]
+            if not np.isfinite(losses[0]):
+                raise ValueError(f"training diverged by step {stop}: lower the learning rate")
+            history = np.array(state.history)
+            history[step * HISTORY_ROWS // recipe.steps :] = stop, *losses
+            state = state._replace(history=history)
+            monitor.record(run_id, state, recipe.steps, losses[1])
+    params, history = jax.tree.map(jnp.asarray, (to_params(state.layers), state.history))
+    return TrainedNetwork(params, *scalings, history, architecture)
+
+
+@partial(jax.jit, static_argnames=("architecture", "recipe", "phase", "mesh"))
+def train_until(
+    state: TrainState,
+    data: Table,
+    batch_seed: jax.Array,
+    stop: int,
+    architecture: Architecture,
+    recipe: Recipe,
+    phase: Phase,
+    mesh: Mesh,
+) -> TrainState:
+    """Step until `stop`. Each device takes a share of every batch, and the gradients add up."""
+    optimizer = _optimizer(recipe, phase)
+    share = -(-recipe.batch_size // mesh.size)
+
+    def loss(layers: Layers, batch: Table) -> jax.Array:
+        errors = jnp.sum((_apply(layers, batch, architecture) - batch.targets) ** 2, axis=-1)
+        if recipe.loss == "mse":
+            errors = errors / batch.targets.shape[1]
+        else:
+            errors = jnp.sqrt(errors + 1e-14)
+        return jnp.sum(batch.weights * errors) / recipe.batch_size
+
+    def run(state: TrainState, data: Table, batch_seed: jax.Array, stop: jax.Array) -> TrainState:
+        def step(state: TrainState) -> TrainState:
+            key = jax.random.fold_in(jax.random.wrap_key_data(batch_seed), state.step)
+            rows = jax.random.randint(key, (recipe.batch_size,), 0, len(data.inputs), jnp.int32)
+            mine = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
+            batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
+            batch = batch._replace(weights=jnp.where(mine < recipe.batch_size, batch.weights, 0))
+            gradients = jax.lax.psum(jax.grad(loss)(state.layers, batch), AXIS)
+            updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
+            layers: Any = optax.apply_updates(state.layers, updates)
+            return TrainState(state.step + 1, layers, moments, state.history)
+
+        return jax.lax.while_loop(lambda state: state.step < stop, step, state)
+
+    whole = PartitionSpec()
+    spread = jax.shard_map(run, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return spread(state, data, batch_seed, jnp.asarray(stop))
+
+
+def _optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation:
+    def rate(step: Any) -> Any:
+        if not recipe.decay_power:
+            return phase.learning_rate
+        warm_up = jnp.minimum((step + 1) / min(_WARM_UP_STEPS, phase.steps / 10), 1)
+        return phase.learning_rate * warm_up * (1 - step / phase.steps) ** recipe.decay_power
+
+    return optax.chain(
+        scale_by_soap(recipe.momentum, refresh_every=recipe.refresh_every)
+        if recipe.optimizer == "soap"
+        else optax.scale_by_adam(recipe.momentum),
+        optax.add_decayed_weights(recipe.weight_decay),
+        optax.scale_by_learning_rate(rate),
+    )
+
+
+def _apply(layers: Layers, batch: Table, architecture: Architecture) -> Any:
+    network = Network(architecture, batch.targets.shape[1])
+    return network.apply({"params": to_params(layers)}, batch.inputs)
+
+
+@partial(jax.jit, static_argnames="architecture")
+def _mse(layers: Layers, probe: Table, architecture: Architecture, scaling: Scaling) -> jax.Array:
+    errors = _apply(layers, probe, architecture) - probe.targets
+    return jnp.mean((errors * scaling.half_range[None]) ** 2)
+
+
+def _scaled(table: Table, inputs: Scaling, outputs: Scaling) -> Table:
+    return table._replace(
+        inputs=np.asarray(inputs.to_unit(jnp.asarray(table.inputs))),
+        targets=np.asarray(outputs.to_unit(jnp.asarray(table.targets))),
+    )
+
+
+def _probe(table: Table) -> Table:
+    """A fixed sample, on which the loss is followed."""
+    return table.rows(np.random.default_rng(0).permutation(len(table.inputs))[:_PROBE_ROWS])
+
+
+def _run_id(training: Table, architecture: Architecture, recipe: Recipe, key: jax.Array) -> str:
+    """Tells runs apart, so that a checkpoint never resumes another one."""
+    digest = hashlib.sha256(np.asarray(jax.random.key_data(key)).tobytes())
+    for settings in (architecture, recipe):
+        digest.update(repr(settings).encode())
+    for column in training:
+        digest.update(np.ascontiguousarray(column).data)
+    return digest.hexdigest()[:32]

@@ -1,0 +1,79 @@
+"""The functions from which a control's warp is built, for controls that are not lumped values."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+
+from jaxmatch.domain import Control
+from jaxmatch.models.rational import Warp, to_unit
+
+# Small, so that a level which was never measured follows the bits and the smooth curve.
+_LEVEL_PRIOR = 0.05
+
+
+class WarpBasis(NamedTuple):
+    """An element's value is the scaled control plus a weighted sum of these functions.
+
+    Attributes:
+        control: The control.
+        degree: Of the smooth curve.
+        tones: Chebyshev terms in frequency, which a loss that follows the control needs.
+        bits: For a stepped control: one function for each bit of the level's number, as in a
+            binary-weighted bank.
+        each_level: For a stepped control: one function for each level.
+    """
+
+    control: Control
+    degree: int = 1
+    tones: int = 1
+    bits: bool = False
+    each_level: bool = False
+
+    def features(self, tone: np.ndarray, setting: np.ndarray) -> np.ndarray:
+        """`(N, tones * functions)` at scaled frequencies and settings `(N,)`."""
+        scaled = to_unit(setting, self.control.lower, self.control.upper)
+        # An offset and a scale would only trade against the model's own coefficients.
+        smooth = chebvander(scaled, self.degree)[:, 2:]
+        steps = [np.interp(setting, self.control.levels or [], row) for row in self._steps()]
+        functions = np.column_stack([smooth, *steps])
+        series = chebvander(tone, self.tones - 1)
+        return (series[:, :, None] * functions[:, None, :]).reshape(len(tone), -1)
+
+    def priors(self) -> np.ndarray:
+        """The expected size of each feature's weight."""
+        priors = np.ones(self.degree - 1 + len(self._steps()))
+        if self.each_level:
+            priors[-len(self.control.levels or []) :] = _LEVEL_PRIOR
+        return np.tile(priors, self.tones)
+
+    def carry_over(self, old: "WarpBasis", weights: np.ndarray) -> np.ndarray:
+        """Weights in this basis that come nearest to a warp in another."""
+        spaced = np.linspace(self.control.lower, self.control.upper, 64)
+        tone, setting = (
+            grid.ravel() for grid in np.meshgrid(np.linspace(-1, 1, 5), self.control.levels or spaced)
+        )
+        features = self.features(tone, setting) * self.priors()
+        return self.priors() * np.linalg.lstsq(features, old.features(tone, setting) @ weights)[0]
+
+    def to_warp(self, weights: np.ndarray) -> Warp:
+        """The warp as the model evaluates it."""
+        curve, steps = np.split(weights.reshape(self.tones, -1), [self.degree - 1], axis=1)
+        smooth = np.hstack([np.zeros((self.tones, 2)), curve])
+        smooth[0, 1] = 1
+        table = steps @ self._steps() if steps.size else steps
+        return Warp(real_pairs(smooth), real_pairs(table))
+
+    def _steps(self) -> np.ndarray:
+        """The stepped functions' values at each level, `(functions, levels)`."""
+        count = len(self.control.levels or [])
+        # The top bit follows from the others and the control itself.
+        places = np.arange((count - 1).bit_length() - 1 if self.bits and count > 1 else 0)
+        bits = (np.arange(count)[None] >> places[:, None] & 1) - 0.5
+        return np.vstack([bits, np.eye(count)[: count if self.each_level else 0]])
+
+
+def real_pairs(values: np.ndarray) -> jnp.ndarray:
+    """Complex values with their real and imaginary parts on a last axis, in JAX's float type."""
+    return jnp.asarray(np.stack([values.real, values.imag], axis=-1))

@@ -1,0 +1,208 @@
+"""The calls that find a tuner's setting."""
+
+import math
+import warnings
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxmatch.domain import ArrayLike, Domain, Model
+from jaxmatch.mesh import Devices, device_mesh, replicate
+from jaxmatch.packing import Layout, Packed, describe_bad_rows, pack
+from jaxmatch.pipeline import match_rows
+from jaxmatch.result import MatchResult, Status
+from jaxmatch.sharding import spread
+from jaxmatch.solvers.base import Solver
+from jaxmatch.solvers.choose import best_solver, named_solver
+from jaxmatch.solvers.driver import Pool
+from jaxmatch.solvers.problem import ACROSS, OBJECTIVES, Goal
+
+LIMIT = 0.2
+
+_CPU_POOL = Pool(rows=1024)
+_ACCELERATOR_POOL = Pool()
+
+
+def match_batch(
+    model: Model,
+    frequency: ArrayLike,
+    gamma_in: ArrayLike,
+    controls: ArrayLike,
+    *,
+    solver: str | Solver = "auto",
+    key: jax.Array | None = None,
+    noise: ArrayLike = 0.0,
+    objective: str = "reflection",
+    limit: ArrayLike = LIMIT,
+    devices: Devices | None = None,
+    pool: Pool | None = None,
+) -> MatchResult:
+    """From a reading at the present setting to the new setting, for any number of scenarios.
+
+    Inputs broadcast. A bad row gets `Status.INVALID` and touches no other; outside `jax.jit` bad
+    rows also give one warning. Where a row is `UNCERTAIN`, apply its setting, read again, and
+    call again.
+
+    Args:
+        model: The tuner: a circuit, a fitted model, or any pytree with `s_params` and `domain`.
+        frequency: `(...)` in Hz.
+        gamma_in: The complex reflection read at port 1, `(...)`.
+        controls: The setting at which it was read, `(..., K)`, in the tuner's units.
+        solver: "auto", "newton", "closed_form", "ims", "sapso", "adam", "grid", "ideal", or an
+            object from `jaxmatch.solvers`.
+        key: Seeds SAPSO; the default is `jax.random.key(0)`.
+        noise: σ of the reading's circular complex noise, `(...)`.
+        objective: "reflection" minimises |Γ|; "gain" maximises transducer gain.
+        limit: The |Γ| under which a match complies, `(...)`. It decides the status only.
+        devices: JAX devices to spread the batch over.
+        pool: How much of the batch a device works on at once.
+    """
+    if controls is None:
+        raise ValueError("controls must be the present setting; for a known load use match_load")
+    inputs = frequency, gamma_in, limit, noise, controls
+    return _match(model, inputs, solver, key, Goal(objective), devices, pool)
+
+
+def match_load(
+    model: Model,
+    frequency: ArrayLike,
+    gamma_load: ArrayLike,
+    *,
+    solver: str | Solver = "auto",
+    key: jax.Array | None = None,
+    objective: str = "reflection",
+    across: str | None = None,
+    limit: ArrayLike = LIMIT,
+    devices: Devices | None = None,
+    pool: Pool | None = None,
+) -> MatchResult:
+    """The best setting for known loads. Other arguments are as in `match_batch`.
+
+    Args:
+        model: The tuner.
+        frequency: `(...)` in Hz.
+        gamma_load: The load's complex reflection, `(...)`.
+        across: "worst" or "mean" finds one setting for all P frequencies on the inputs' last
+            axis, such as a channel or several bands. Then `gamma`, `gamma_load`, `gamma_error`
+            and `gain` are `(..., P)`, the rest lose that axis, and `OK` means every point.
+    """
+    inputs = frequency, gamma_load, limit, 0.0, None
+    return _match(model, inputs, solver, key, Goal(objective, across), devices, pool)
+
+
+class _Plan(NamedTuple):
+    """All that shapes the compiled program. `shape` is None where the host trims the result."""
+
+    goal: Goal
+    layout: Layout
+    pool: Pool
+    mesh: Mesh | None
+    shape: tuple[int, ...] | None
+
+
+def _match(
+    model: Model,
+    inputs: tuple[Any, Any, Any, Any, Any],
+    solver: str | Solver,
+    key: jax.Array | None,
+    goal: Goal,
+    devices: Devices | None,
+    pool: Pool | None,
+) -> MatchResult:
+    _check(model, goal, pool)
+    mesh = None if devices is None else device_mesh(devices)
+    on_cpu = (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu"
+    pool = pool or (_CPU_POOL if on_cpu else _ACCELERATOR_POOL)
+    # A pool of slots skips padding, so it can afford more of it than a whole-batch pool.
+    packed = pack(model.domain, *inputs, goal.across is not None, 4 if pool.rows else 2)
+    count = math.prod(packed.shape)
+    shape = packed.shape if count == 1 else None
+    header = _header(key, count)
+    arguments = model, named_solver(solver), packed.table, header
+    if mesh is not None and not any(map(_traced, jax.tree.leaves(arguments))):
+        arguments = replicate(arguments, mesh)
+    try:
+        result = _run(*arguments, _Plan(goal, packed.layout, pool, mesh, shape))
+    except TypeError:
+        _check_pytree(model)
+        raise
+    if _traced(result.status):
+        return result if shape is not None else _trimmed(result, packed.shape)
+    _warn_of_bad_rows(model.domain, packed, result)
+    if shape is not None or packed.shape == (len(packed.table),):
+        return result
+    # Trimmed by NumPy, because slicing on the device compiles for every length.
+    return jax.device_put(_trimmed(MatchResult(*map(np.asarray, result)), packed.shape))
+
+
+@partial(jax.jit, static_argnums=4)
+def _run(
+    model: Model, solver: Solver | None, table: jax.Array, header: jax.Array, plan: _Plan
+) -> MatchResult:
+    def work(shared: Any, table: jax.Array, index: jax.Array, count: jax.Array) -> MatchResult:
+        model, solver, seed = shared
+        solver = solver or best_solver(model, plan.goal)
+        key = jax.random.wrap_key_data(seed, impl="threefry2x32")
+        rows = plan.layout.unpack(table)
+        return match_rows(model, solver, plan.goal, plan.pool, rows, key, index, count)
+
+    # Covers the matmuls of a user's own model too.
+    with jax.default_matmul_precision("highest"):
+        count = header[2].astype("int32")
+        result = spread(work, (model, solver, header[:2]), table, count, plan.mesh)
+    return result if plan.shape is None else _trimmed(result, plan.shape)
+
+
+def _header(key: jax.Array | None, count: int) -> Any:
+    """The key's two words and the count of real rows, as one array to transfer."""
+    if key is None:
+        return np.array([0, 0, count], np.uint32)
+    try:
+        words = jax.random.key_data(key)
+    except TypeError:
+        words = None
+    if words is None or words.ndim != 1:
+        raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
+    xp: Any = jax.numpy if _traced(words) else np
+    return xp.append(xp.asarray(words)[-2:], np.uint32(count))
+
+
+def _trimmed(result: MatchResult, shape: tuple[int, ...]) -> MatchResult:
+    count = math.prod(shape)
+    return MatchResult(*(field[:count].reshape(shape + field.shape[1:]) for field in result))
+
+
+def _warn_of_bad_rows(domain: Domain, packed: Packed, result: MatchResult) -> None:
+    status = np.asarray(result.status).ravel()[: math.prod(packed.shape)]
+    if invalid := int(np.count_nonzero(status == Status.INVALID.value)):
+        warnings.warn(describe_bad_rows(domain, packed, invalid), stacklevel=4)
+
+
+def _traced(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def _check(model: Model, goal: Goal, pool: Pool | None) -> None:
+    if not (hasattr(model, "s_params") and isinstance(getattr(model, "domain", None), Domain)):
+        raise ValueError(
+            "model must have s_params(frequency, controls) and a jaxmatch.Domain as its domain, "
+            f"as the results of load_model, fit and reference_tuner do; got {type(model).__name__}"
+        )
+    if goal.objective not in OBJECTIVES:
+        raise ValueError(f"objective must be 'reflection' or 'gain', got {goal.objective!r}")
+    if goal.across is not None and goal.across not in ACROSS:
+        raise ValueError(f"across must be 'worst', 'mean' or None, got {goal.across!r}")
+    if pool is not None and not isinstance(pool, Pool):
+        raise ValueError(f"pool must be a jaxmatch.Pool, such as Pool(rows=2048), got {pool!r}")
+
+
+def _check_pytree(model: Model) -> None:
+    for leaf in jax.tree.leaves(model):
+        if not isinstance(leaf, jax.Array | np.ndarray | np.number | int | float | complex):
+            raise ValueError(
+                f"model must be a pytree of arrays, but holds a {type(leaf).__name__}: make its "
+                "class a NamedTuple or a flax.struct.dataclass, with other fields static"
+            ) from None

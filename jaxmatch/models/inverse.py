@@ -1,0 +1,45 @@
+"""Giving any model an inverse network."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from flax import struct
+
+from jaxmatch.domain import ArrayLike, Domain, Model
+from jaxmatch.models.neural import NeuralModel, TrainedNetwork
+from jaxmatch.models.rational import RationalModel
+
+
+@struct.dataclass
+class WithInverse:
+    """A circuit or a user's own model, together with the inverse network trained for it."""
+
+    model: Any
+    inverse: TrainedNetwork
+
+    @property
+    def domain(self) -> Domain:
+        return self.model.domain
+
+    @property
+    def accuracy(self) -> Any:
+        return getattr(self.model, "accuracy", None)
+
+    @property
+    def lumped(self) -> bool:
+        return getattr(self.model, "lumped", False)
+
+    def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
+        """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
+        return self.model.s_params(frequency, controls)
+
+    def fraction(self, frequency: ArrayLike, controls: ArrayLike) -> Any:
+        return self.model.fraction(frequency, controls)
+
+
+def attach_inverse(model: Model, inverse: TrainedNetwork) -> Model:
+    """The model with this inverse network, in place of any that it had."""
+    if isinstance(model, NeuralModel | RationalModel | WithInverse):
+        return dataclasses.replace(model, inverse=inverse)
+    return WithInverse(model, inverse)

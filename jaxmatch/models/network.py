@@ -1,0 +1,81 @@
+"""The one Flax module behind RECBM-Net and IMS-Net, and its presets."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+
+Params = dict[str, Any]
+
+# GPUs and TPUs otherwise round a matmul's operands to 10 or 7 bits.
+HIGHEST = jax.lax.Precision.HIGHEST
+
+_ACTIVATIONS = {"relu": nn.relu, "silu": nn.silu}
+
+
+@dataclass(frozen=True)
+class Architecture:
+    """The shape of a fully connected network.
+
+    Attributes:
+        widths: The hidden layers' sizes.
+        activation: "relu" or "silu".
+        residual: Two hidden layers, counted from 1. The first one's output is added to the
+            second one's, both before their activation.
+    """
+
+    widths: tuple[int, ...]
+    activation: str = "silu"
+    residual: tuple[int, int] | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "widths", tuple(self.widths))
+        if self.activation not in _ACTIVATIONS:
+            raise ValueError(f"activation must be 'relu' or 'silu', got {self.activation!r}")
+        if self.residual is None:
+            return
+        source, target = self.residual
+        object.__setattr__(self, "residual", (source, target))
+        if not (
+            1 <= source < target <= len(self.widths)
+            and self.widths[source - 1] == self.widths[target - 1]
+        ):
+            raise ValueError(
+                f"residual must join two hidden layers of one width, got {self.residual} "
+                f"for widths {self.widths}"
+            )
+
+
+PRESETS = {
+    "paper": Architecture((64, 128, 256, 512, 1024, 512, 256, 128, 64), "relu", (4, 6)),
+    "compact": Architecture((64, 64, 64, 64), "silu"),
+}
+
+
+class Network(nn.Module):
+    """A fully connected network from `(..., inputs)` to `(..., outputs)`."""
+
+    architecture: Architecture
+    outputs: int
+
+    @nn.compact
+    def __call__(self, features: jax.Array) -> jax.Array:
+        activate = _ACTIVATIONS[self.architecture.activation]
+        source, target = self.architecture.residual or (None, None)
+        skipped = jnp.zeros(())
+        for number, width in enumerate(self.architecture.widths, start=1):
+            features = nn.Dense(width, precision=HIGHEST, name=layer_name(number))(features)
+            if number == source:
+                skipped = features
+            if number == target:
+                features = features + skipped
+            features = activate(features)
+        last = layer_name(len(self.architecture.widths) + 1)
+        return nn.Dense(self.outputs, precision=HIGHEST, name=last)(features)
+
+
+def layer_name(number: int) -> str:
+    """The key of a layer, counted from 1, in the parameters."""
+    return f"layer_{number:02d}"

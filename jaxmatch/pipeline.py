@@ -1,0 +1,133 @@
+"""The pure matcher on one device: recover the load, solve, judge the result."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmatch.domain import Domain, Model, in_band, in_range, nearest_setting, real_array
+from jaxmatch.pairs import Pair
+from jaxmatch.reflection import TwoPort
+from jaxmatch.result import MatchResult, Status
+from jaxmatch.solvers.base import Search, Solver, select
+from jaxmatch.solvers.driver import Batch, Pool, map_blocks, run_stage
+from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.uncertainty import (
+    ANYWHERE,
+    LoadEstimate,
+    estimate_load,
+    judge,
+    model_sigma,
+    tuned_error,
+)
+
+
+class Rows(NamedTuple):
+    """N scenarios. For one setting across P frequencies, the first two fields are `(N, P)`.
+
+    Attributes:
+        frequency: In Hz.
+        gamma: The reading, or the load itself if `controls` is None.
+        limit: The |Γ| under which a match complies.
+        noise: The reading's σ.
+        controls: The present setting, `(N, K)`.
+    """
+
+    frequency: jax.Array
+    gamma: Pair
+    limit: jax.Array
+    noise: jax.Array
+    controls: jax.Array | None
+
+
+def match_rows(
+    model: Model,
+    solver: Solver,
+    goal: Goal,
+    pool: Pool,
+    rows: Rows,
+    key: jax.Array,
+    index: jax.Array,
+    count: jax.Array,
+) -> MatchResult:
+    """Match the first `count` rows; the others are padding. `index` seeds each row."""
+    stages = solver.stages(model, goal)
+    believed = solver.believed_model(model)
+    block = pool.slots(model, rows.frequency[0].size)
+    sigma = model_sigma(model)
+
+    def recover(through: Model) -> tuple[Rows, jax.Array, LoadEstimate]:
+        return map_blocks(jax.vmap(lambda row: _recover(through, row, sigma)), rows, count, block)
+
+    clean, valid, estimates = recover(model)
+    load = estimates.load if believed is model else recover(believed)[2].load
+    active = valid & (jnp.arange(len(valid)) < count)
+    batch = Batch(Problem(believed, clean.frequency, load, goal), index, active, count)
+    searches = _first_searches(model.domain, clean, solver.start_count(model))
+    for stage in stages:
+        searches = run_stage(stage, batch, searches, key, pool)
+    searches = searches._replace(starts=searches.starts[:, :0])
+    outcomes = clean, valid, estimates, searches
+    return map_blocks(jax.vmap(lambda row: _report(model, sigma, *row)), outcomes, count, block)
+
+
+def _recover(model: Model, row: Rows, sigma: jax.Array) -> tuple[Rows, jax.Array, LoadEstimate]:
+    """The row with whatever is unusable replaced, whether it was all usable, and its load."""
+    domain = model.domain
+    usable = in_band(domain, row.frequency) & jnp.isfinite(row.gamma.power())
+    valid = usable.all() & jnp.isfinite(row.noise) & (row.noise >= 0) & (row.limit > 0)
+    frequency = jnp.where(usable, row.frequency, domain.band[0])
+    gamma = select(usable, row.gamma, Pair.of(jnp.zeros_like(frequency)))
+    if row.controls is None:
+        return row._replace(frequency=frequency, gamma=gamma), valid, LoadEstimate.exactly(gamma)
+    settable = in_range(domain, row.controls)
+    controls = jnp.where(settable, row.controls, _middle(domain))
+    s = TwoPort.of(model.s_params(frequency, controls))
+    estimate = estimate_load(s, gamma, row.noise, sigma)
+    # With no knowledge of the load, aim at 50 ohm: that setting lets the next reading see it.
+    load = select(estimate.error() < ANYWHERE, estimate.load, Pair.of(0))
+    clean = row._replace(frequency=frequency, gamma=gamma, controls=controls)
+    return clean, valid & settable, estimate._replace(load=load)
+
+
+def _first_searches(domain: Domain, rows: Rows, starts: int) -> Search:
+    total, size = len(rows.limit), len(domain.controls)
+    middle = jnp.broadcast_to(_middle(domain), (total, size))
+    return Search(
+        controls=middle if rows.controls is None else rows.controls,
+        cost=jnp.full(total, jnp.inf, middle.dtype),
+        evaluations=jnp.full(total, rows.controls is not None, jnp.int32),
+        iterations=jnp.zeros(total, jnp.int32),
+        starts=jnp.zeros((total, starts, size)),
+    )
+
+
+def _report(
+    model: Model,
+    sigma: jax.Array,
+    row: Rows,
+    valid: jax.Array,
+    estimate: LoadEstimate,
+    search: Search,
+) -> MatchResult:
+    controls = nearest_setting(model.domain, jnp.nan_to_num(search.controls))
+    s = TwoPort.of(model.s_params(row.frequency, controls))
+    gamma = s.input_reflection(estimate.load)
+    error = tuned_error(s, estimate, sigma)
+    status = judge(abs(gamma), error, estimate, row.limit)
+    # Across frequencies, one sure failure outweighs any doubt.
+    status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
+    return MatchResult(
+        controls=controls,
+        gamma=jnp.where(valid, gamma.complex(), 1),
+        gamma_load=jnp.where(valid, estimate.load.complex(), 1),
+        evaluations=jnp.where(valid, search.evaluations, 0),
+        status=jnp.where(valid, status, Status.INVALID.value),
+        gamma_error=jnp.where(valid, error, ANYWHERE),
+        gain=jnp.where(valid, s.transducer_gain(estimate.load), 0),
+        iterations=search.iterations,
+    )
+
+
+def _middle(domain: Domain) -> jax.Array:
+    return real_array([control.middle for control in domain.controls])

@@ -1,0 +1,72 @@
+"""Two-port formulas: what the transmitter sees of a load through a tuner, and the reverse."""
+
+from typing import NamedTuple
+
+import jax
+
+from jaxmatch.domain import ArrayLike
+from jaxmatch.pairs import Pair, join
+
+REFERENCE_OHMS = 50.0
+
+
+class TwoPort(NamedTuple):
+    """S-parameters as real pairs, the form that the solvers' inner loops use."""
+
+    s11: Pair
+    s12: Pair
+    s21: Pair
+    s22: Pair
+
+    @staticmethod
+    def of(s: ArrayLike) -> "TwoPort":
+        parts = Pair.of(s)
+        if parts.re.shape[-2:] != (2, 2):
+            raise ValueError(f"S must have shape (..., 2, 2), got {parts.re.shape}")
+        return TwoPort(parts[..., 0, 0], parts[..., 0, 1], parts[..., 1, 0], parts[..., 1, 1])
+
+    def matrix(self) -> jax.Array:
+        entries = join(*(entry.complex() for entry in self))
+        return entries.reshape(*entries.shape[:-1], 2, 2)
+
+    def input_reflection(self, load: Pair) -> Pair:
+        return self.s11 + self.s12 * self.s21 * load / (1 - self.s22 * load)
+
+    def recover_load(self, reading: Pair) -> Pair:
+        echo = reading - self.s11
+        return echo / (self.s12 * self.s21 + echo * self.s22)
+
+    def transducer_gain(self, load: Pair) -> jax.Array:
+        return (self.s21 / (1 - self.s22 * load)).power() * (1 - load.power())
+
+
+def input_reflection(s: ArrayLike, gamma_load: ArrayLike) -> jax.Array:
+    """The reflection at port 1, S11 + S12 S21 ΓL / (1 - S22 ΓL).
+
+    Args:
+        s: Complex S-parameters, `(..., 2, 2)`.
+        gamma_load: The complex reflection of the load on port 2, `(...)`.
+    """
+    return TwoPort.of(s).input_reflection(Pair.of(gamma_load)).complex()
+
+
+def recover_load(s: ArrayLike, gamma_in: ArrayLike) -> jax.Array:
+    """The load that gives a reading, (Γin - S11) / (S12 S21 + (Γin - S11) S22).
+
+    Through an opaque tuner (S21 = 0) the result is finite but says nothing of the load.
+
+    Args:
+        s: Complex S-parameters, `(..., 2, 2)`.
+        gamma_in: The complex reflection at port 1, `(...)`.
+    """
+    return TwoPort.of(s).recover_load(Pair.of(gamma_in)).complex()
+
+
+def transducer_gain(s: ArrayLike, gamma_load: ArrayLike) -> jax.Array:
+    """The share of a 50 ohm transmitter's available power that reaches the load, `(...)`.
+
+    Args:
+        s: Complex S-parameters, `(..., 2, 2)`.
+        gamma_load: The complex reflection of the load on port 2, `(...)`.
+    """
+    return TwoPort.of(s).transducer_gain(Pair.of(gamma_load))

@@ -1,0 +1,170 @@
+"""The exact solution for two lumped controls.
+
+With x and y the controls scaled to [-1, 1], Γ = P(x, y) / Q(x, y), and P and Q are bilinear.
+docs/rational-model.md has the derivation.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from jaxmatch.domain import Model, real_array
+from jaxmatch.pairs import Pair, safe_sqrt
+from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, require_single_reflection
+from jaxmatch.solvers.levels import best_levels, stepped_count
+from jaxmatch.solvers.newton import Descend
+from jaxmatch.solvers.problem import Goal, Problem
+
+_CORNERS = ((0, 0), (1, 0), (0, 1), (1, 1))
+_SCAN_POINTS = 25
+_ZOOMS = 4
+
+
+@struct.dataclass
+class ClosedForm(Solver):
+    """Solve Γ = 0 as a quadratic; with no root in range, take the best setting in range.
+
+    It needs a ladder or a rational model whose two controls are each one element's value.
+    """
+
+    def start_count(self, model: Model) -> int:
+        return 4 if stepped_count(model.domain) == 1 else 0
+
+    def stages(self, model: Model, goal: Goal) -> list[Stage]:
+        if not has_closed_form(model):
+            raise ValueError(
+                "solver 'closed_form' needs two controls that are each one lumped element's "
+                f"value, in a ladder or a model from fit(sweep, kind='rational'); got {model!r}. "
+                "Use solver='auto'"
+            )
+        require_single_reflection("closed_form", goal)
+        stages = best_levels(model.domain, [_Roots(), _BestInRange()], THRESHOLD)
+        if self.start_count(model):
+            stages.append(Descend(THRESHOLD, 30, keep_levels=True))
+        return stages
+
+
+def has_closed_form(model: Model) -> bool:
+    """Whether `ClosedForm` applies to the model."""
+    return len(model.domain.controls) == 2 and getattr(model, "lumped", False)
+
+
+class _Bilinear(NamedTuple):
+    """`one + x * x + y * y + xy * x * y`, with complex coefficients."""
+
+    one: Pair
+    x: Pair
+    y: Pair
+    xy: Pair
+
+    @staticmethod
+    def through(corners: Pair) -> "_Bilinear":
+        a, b, c, d = (corners[index] for index in range(4))
+        return _Bilinear(a + b + c + d, b + d - a - c, c + d - a - b, a + d - b - c)
+
+    def along_y(self, x: jax.Array) -> tuple[Pair, Pair]:
+        """The offset and slope in y, at each x."""
+        return self.one + self.x * x, self.y + self.xy * x
+
+    def at(self, x: jax.Array, y: jax.Array) -> Pair:
+        offset, slope = self.along_y(x)
+        return offset + slope * y
+
+    def swapped(self) -> "_Bilinear":
+        return _Bilinear(self.one, self.y, self.x, self.xy)
+
+
+class _Roots(Stage):
+    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+        top, bottom, through = _reflection_fraction(problem)
+        x = jnp.clip(_root_candidates(top), -1, 1)
+        offset, slope = top.along_y(x)
+        y = jnp.clip(-(offset / slope).re, -1, 1)
+        size = bottom.at(x, y).power()
+        costs = _finite(jnp.sqrt(top.at(x, y).power() / size))
+        # Of two roots in range, the one that loses less.
+        transfer = through.at(x, y).power() / size
+        second = jnp.where(costs.max() < THRESHOLD, transfer[1] > transfer[0], costs[1] < costs[0])
+        x, y, cost = (jnp.where(second, each[1], each[0]) for each in (x, y, costs))
+        return Step(_offer(problem, search, x, y, cost).spend(len(_CORNERS)), None, True)
+
+
+class _BestInRange(Stage):
+    """For each x the best y is exact, which leaves a search along x alone."""
+
+    def width(self, problem: Problem) -> int:
+        return 16
+
+    def wanted(self, search: Search) -> jax.Array:
+        return search.cost >= THRESHOLD
+
+    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+        top, bottom, _ = _reflection_fraction(problem)
+
+        def best_of(x: jax.Array) -> tuple[jax.Array, ...]:
+            y, power = _line_minimum(top, bottom, x)
+            best = jnp.argmin(power)
+            return x[best], y[best], power[best]
+
+        def zoom(level: jax.Array, best: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            reach = 2 / (_SCAN_POINTS - 1) * 0.25 ** level.astype(float)
+            return best_of(jnp.clip(best[0] + reach * jnp.linspace(-1, 1, 9), -1, 1))
+
+        on_edges, _ = _line_minimum(top.swapped(), bottom.swapped(), real_array([-1, 1]))
+        nearly_roots = jnp.clip(_root_candidates(top), -1, 1)
+        scan = jnp.concatenate([jnp.linspace(-1, 1, _SCAN_POINTS), on_edges, nearly_roots])
+        x, y, power = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_ZOOMS), zoom, best_of(scan))
+        return Step(_offer(problem, search, x, y, jnp.sqrt(power)), None, True)
+
+
+def _reflection_fraction(problem: Problem) -> tuple[_Bilinear, _Bilinear, _Bilinear]:
+    """P, Q and the numerator of S21, from their values at the four corners of the range."""
+    model: Any = problem.model
+    n, d = model.fraction(problem.frequency[None], problem.setting(real_array(_CORNERS)))
+    determinant = (n.s11 * n.s22 - n.s12 * n.s21) / d
+    top, bottom = n.s11 - determinant * problem.load, d - n.s22 * problem.load
+    # Scaled to order one, because fourth powers follow.
+    scale = jax.lax.rsqrt(d.power().sum())
+    top, bottom, through = (_Bilinear.through(each * scale) for each in (top, bottom, n.s21))
+    return top, bottom, through
+
+
+def _root_candidates(top: _Bilinear) -> jax.Array:
+    """The two x at which P's offset and slope are parallel, so that a real y cancels them."""
+
+    def cross(first: Pair, second: Pair) -> jax.Array:
+        return (first * second.conj()).im
+
+    return _quadratic_roots(
+        cross(top.x, top.xy), cross(top.one, top.xy) + cross(top.x, top.y), cross(top.one, top.y)
+    )
+
+
+def _line_minimum(top: _Bilinear, bottom: _Bilinear, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """At each x, the y in range with the least |Γ|², and that |Γ|²."""
+    (p, dp), (q, dq) = top.along_y(x), bottom.along_y(x)
+    p0, p1, p2 = p.power(), 2 * (p * dp.conj()).re, dp.power()
+    q0, q1, q2 = q.power(), 2 * (q * dq.conj()).re, dq.power()
+    turns = _quadratic_roots(p2 * q1 - p1 * q2, 2 * (p2 * q0 - p0 * q2), p1 * q0 - p0 * q1)
+    best_y, best = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
+    for y in (-1.0, 1.0, *jnp.clip(turns, -1, 1)):
+        power = (p + dp * y).power() / (q + dq * y).power()
+        best_y, best = jnp.where(power < best, y, best_y), jnp.where(power < best, power, best)
+    return best_y, best
+
+
+def _quadratic_roots(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
+    """Both roots of a t² + b t + c, without cancellation; of complex roots, the real part."""
+    root = safe_sqrt(b * b - 4 * a * c)
+    half = -(b + jnp.where(b < 0, -root, root)) / 2
+    return jnp.nan_to_num(jnp.stack([half / a, jnp.where(root > 0, c / half, half / a)]))
+
+
+def _finite(costs: jax.Array) -> jax.Array:
+    return jnp.where(jnp.isnan(costs), jnp.inf, costs)
+
+
+def _offer(problem: Problem, search: Search, x: jax.Array, y: jax.Array, cost: jax.Array) -> Search:
+    return search.offer(problem.setting((jnp.stack([x, y]) + 1) / 2), cost)

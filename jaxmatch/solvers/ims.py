@@ -1,0 +1,49 @@
+"""IMS-Net: the setting from one pass of the inverse network."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from flax import struct
+
+from jaxmatch.domain import Model
+from jaxmatch.models.neural import load_features
+from jaxmatch.solvers.base import Search, Solver, Stage, Step, require_single_reflection
+from jaxmatch.solvers.levels import onto_levels
+from jaxmatch.solvers.problem import Goal, Problem
+
+
+@struct.dataclass
+class IMS(Solver):
+    """The answer of the model's inverse network, clipped to the range."""
+
+    def stages(self, model: Model, goal: Goal) -> list[Stage]:
+        if not has_inverse(model):
+            raise ValueError(
+                "solver 'ims' needs a model with an inverse network: "
+                "train one with model = jaxmatch.fit_inverse(model)"
+            )
+        require_single_reflection("ims", goal)
+        return [InverseGuess(checked=False), *onto_levels(model.domain)]
+
+
+@dataclass(frozen=True)
+class InverseGuess(Stage):
+    """Take the inverse network's setting and, if `checked`, learn its cost."""
+
+    checked: bool
+
+    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+        model: Any = problem.model
+        guess = model.inverse(load_features(problem.frequency, problem.load.complex()))
+        controls = problem.setting(jnp.clip(problem.unit(guess), 0, 1))
+        search = search._replace(controls=controls).spend(1)
+        if self.checked:
+            search = search._replace(cost=problem.cost(controls)).spend(1)
+        return Step(search, None, True)
+
+
+def has_inverse(model: Model) -> bool:
+    """Whether the model carries an inverse network."""
+    return getattr(model, "inverse", None) is not None

@@ -1,0 +1,76 @@
+"""Mismatch scenarios, made the paper's way."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmatch.domain import ArrayLike, Model
+from jaxmatch.fitting.datasets import random_frequencies, random_settings
+from jaxmatch.reflection import input_reflection, recover_load
+
+
+class Scenarios(NamedTuple):
+    """N mismatches. A matcher may see the first three fields; the last two are the truth.
+
+    Attributes:
+        frequency: `(N,)` in Hz.
+        controls: The present setting, `(N, K)`.
+        gamma_in: The reading at that setting, `(N,)` complex, with its noise.
+        gamma_load: The true load, `(N,)` complex.
+        best_controls: A setting that matches it perfectly, `(N, K)`.
+    """
+
+    frequency: jax.Array
+    controls: jax.Array
+    gamma_in: jax.Array
+    gamma_load: jax.Array
+    best_controls: jax.Array
+
+
+def make_scenarios(
+    tuner: Model, count: int = 9000, *, key: jax.Array | None = None, noise: float = 0.0
+) -> Scenarios:
+    """Random loads that the tuner can match, each read at an unrelated random setting.
+
+    Each load is the one that a random setting matches perfectly. A lossy tuner makes a few of
+    them lie just outside the unit circle; they are kept, as in the paper.
+
+    Args:
+        tuner: The true circuit.
+        count: The number of scenarios.
+        key: Seeds them; the default is `jax.random.key(0)`. The same key gives the same loads
+            and settings at every noise level.
+        noise: σ of the circular complex Gaussian noise on the reading.
+    """
+    if count < 0 or (isinstance(noise, int | float) and not noise >= 0):
+        raise ValueError(f"count and noise must not be negative, got {count} and {noise}")
+    keys = jax.random.split(jax.random.key(0) if key is None else key, 4)
+    frequency = random_frequencies(tuner.domain, count, keys[0])
+    best, present = (random_settings(tuner.domain, count, each) for each in keys[1:3])
+    load = _matched_load(tuner, frequency, best)
+    unread = Scenarios(frequency, present, jnp.zeros_like(load), load, best)
+    return read_again(tuner, unread, present, key=keys[3], noise=noise)
+
+
+@jax.jit
+def read_again(
+    tuner: Model, cases: Scenarios, controls: ArrayLike, *, key: jax.Array, noise: float = 0.0
+) -> Scenarios:
+    """The same loads, after applying `controls` `(N, K)` and taking a new reading.
+
+    Args:
+        tuner: The true circuit.
+        cases: The scenarios.
+        controls: The setting that was applied, such as a result's.
+        key: Seeds the noise.
+        noise: σ of the circular complex Gaussian noise on the reading.
+    """
+    reading = input_reflection(tuner.s_params(cases.frequency, controls), cases.gamma_load)
+    reading = reading + noise * jax.random.normal(key, reading.shape, reading.dtype)
+    return cases._replace(controls=jnp.asarray(controls), gamma_in=reading)
+
+
+@jax.jit
+def _matched_load(tuner: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    return recover_load(tuner.s_params(frequency, controls), 0)
