@@ -7,8 +7,10 @@ import jax
 import numpy as np
 
 from jaxmatch.domain import Domain, Model
+from jaxmatch.fitting.automatic import fit_automatically
 from jaxmatch.fitting.datasets import random_sweep
 from jaxmatch.fitting.neural import fit_forward, fit_inverse_network
+from jaxmatch.fitting.rational import fit_rational
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
@@ -17,6 +19,7 @@ from jaxmatch.mesh import Devices, device_mesh
 from jaxmatch.models.inverse import attach_inverse
 from jaxmatch.models.network import PRESETS, Architecture
 from jaxmatch.models.neural import NeuralModel
+from jaxmatch.models.rational import RationalModel
 
 Levels = Mapping[str, int | Sequence[float]]
 
@@ -37,7 +40,7 @@ def fit(
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Devices | None = None,
-) -> Model:
+) -> RationalModel | NeuralModel:
     """A model of the tuner that was measured. Printing it shows its held-out error.
 
     Args:
@@ -59,9 +62,15 @@ def fit(
     """
     if not isinstance(sweep, Sweep):
         raise ValueError(f"fit needs a Sweep, such as read_sweep gives; got {type(sweep).__name__}")
+    if kind in ("auto", "rational") and (recipe is not None or checkpoint is not None):
+        raise ValueError(f"recipe and checkpoint are for kind 'compact' or 'paper', not {kind!r}")
     domain = _with_levels(sweep.domain, levels or {})
     key = jax.random.key(0) if key is None else key
     with FitMonitor(checkpoint, progress) as monitor:
+        if kind == "rational":
+            return fit_rational(sweep, domain, monitor.show).model
+        if kind == "auto":
+            return fit_automatically(sweep, domain, steps, key, _mesh(devices), monitor.show)
         architecture = _architecture(kind, "'auto', 'rational', ")
         usual = max(_FEWEST_DEFAULT_STEPS, _DEFAULT_EPOCHS * len(sweep) // 512)
         recipe = _recipe(FORWARD_RECIPES, architecture, recipe, steps, usual)

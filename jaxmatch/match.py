@@ -17,13 +17,10 @@ from jaxmatch.result import MatchResult, Status
 from jaxmatch.sharding import spread
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver, named_solver
-from jaxmatch.solvers.driver import Pool
+from jaxmatch.solvers.driver import ACCELERATOR_POOL, CPU_POOL, Pool
 from jaxmatch.solvers.problem import ACROSS, OBJECTIVES, Goal
 
 LIMIT = 0.2
-
-_CPU_POOL = Pool(rows=1024)
-_ACCELERATOR_POOL = Pool()
 
 
 def match_batch(
@@ -115,7 +112,7 @@ def _match(
     _check(model, goal, pool)
     mesh = None if devices is None else device_mesh(devices)
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu"
-    pool = pool or (_CPU_POOL if on_cpu else _ACCELERATOR_POOL)
+    pool = pool or (CPU_POOL if on_cpu else ACCELERATOR_POOL)
     # A pool of slots skips padding, so it can afford more of it than a whole-batch pool.
     packed = pack(model.domain, *inputs, goal.across is not None, 4 if pool.rows else 2)
     count = math.prod(packed.shape)

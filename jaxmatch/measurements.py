@@ -68,7 +68,10 @@ class Sweep:
     def domain(self) -> Domain:
         """The band and the ranges that the measurements span."""
         if not self.controls.size:
-            raise ValueError("the sweep is empty: it needs measurements and a control")
+            raise ValueError(
+                f"the sweep has {len(self)} points and {self.controls.shape[1]} controls: "
+                "a model needs measurements at several settings of at least one control"
+            )
         lower, upper = self.controls.min(axis=0), self.controls.max(axis=0)
         for name, low, high in zip(self.names, lower, upper, strict=True):
             if low == high:

@@ -114,7 +114,9 @@ def describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
     }
     if rows.controls is not None:
         ranges = "; ".join(map(str, domain.controls))
-        causes[f"with a setting out of range ({ranges})"] = finite & ~in_range(domain, rows.controls)
+        causes[f"with a setting out of range ({ranges})"] = finite & ~in_range(
+            domain, rows.controls
+        )
     found = ", ".join(f"{mask.sum()} {cause}" for cause, mask in causes.items() if mask.any())
     return f"{invalid} of {count} rows are INVALID: {found or 'just past an edge of the domain'}"
 

@@ -22,6 +22,11 @@ def to_params(layers: Layers) -> Params:
     }
 
 
+def to_layers(params: Params) -> Layers:
+    """The inverse of `to_params`."""
+    return tuple(jnp.vstack([each["kernel"], each["bias"]]) for _, each in sorted(params.items()))
+
+
 def narrowed(architecture: Architecture, width: int | None) -> Architecture:
     """The architecture with no layer wider than `width`."""
     widths = tuple(min(full, width or full) for full in architecture.widths)
@@ -38,9 +43,7 @@ def initial_layers(
         sums = _sums(architecture, params, inputs)[number - 1]
         anchors = jax.random.randint(jax.random.fold_in(anchor_key, number), width, 0, len(inputs))
         params[layer_name(number)]["bias"] = -sums[anchors, jnp.arange(width)]
-    return tuple(
-        jnp.vstack([layer["kernel"], layer["bias"]]) for _, layer in sorted(params.items())
-    )
+    return to_layers(params)
 
 
 def widen(layers: Layers, old: Architecture, new: Architecture, inputs: jax.Array) -> Layers:

@@ -23,12 +23,25 @@ def state_numbers(sweep: Sweep) -> np.ndarray:
     return numbers
 
 
-def held_out_rows(sweep: Sweep, share: float, key: jax.Array) -> np.ndarray:
-    """A mask of the rows of a random share of the states, `(N,)`."""
+def held_out_rows(
+    sweep: Sweep, share: float, key: jax.Array, keep_edges: bool = False
+) -> np.ndarray:
+    """A mask of the rows of a random share of the states, `(N,)`.
+
+    With `keep_edges`, states at an end of a range go last: a model is never used beyond them.
+    """
     numbers = state_numbers(sweep)
     count = numbers.max() + 1
     order = np.random.default_rng(jax.random.key_data(key).tolist()).permutation(count)
-    return (order < max(1, round(share * count)))[numbers]
+    wanted = max(1, round(share * count))
+    if keep_edges:
+        ends = sweep.controls.min(axis=0), sweep.controls.max(axis=0)
+        on_edge = ((sweep.controls == ends[0]) | (sweep.controls == ends[1])).any(axis=1)
+        edge_states = np.unique(numbers[on_edge])
+        order[edge_states] += count
+        order = np.argsort(np.argsort(order))
+        wanted = max(1, min(wanted, (count - len(edge_states)) // 2))
+    return (order < wanted)[numbers]
 
 
 def thinned(sweep: Sweep, rows: int) -> Sweep:

@@ -65,7 +65,11 @@ class Design:
         for index, element in enumerate(self.scaled):
             if warps:
                 element = element + self.features[index] @ warps[index]
-            parts = [0 * columns, columns] if index == derivative else [columns, columns * element[:, None]]
+            parts = (
+                [0 * columns, columns]
+                if index == derivative
+                else [columns, columns * element[:, None]]
+            )
             columns = np.hstack(parts)
         return columns
 

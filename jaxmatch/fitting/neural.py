@@ -30,16 +30,22 @@ def fit_forward(
     """Train on most of the sweep's states, and score on the others."""
     held = held_out_rows(sweep, recipe.validation_share, key)
     table = datasets.forward_table(sweep, recipe.opaque_emphasis)
-    scalings = state_scaling(domain), Scaling.between(-np.ones(8), np.ones(8))
+    scalings = forward_scalings(domain)
     network = train(
         table.rows(~held), table.rows(held), scalings, architecture, recipe, key, mesh, monitor
     )
-    model = NeuralModel(network, Accuracy(jnp.zeros(()), jnp.zeros(())), domain)
-    # Whole states, so that the noise along their sweeps can be seen.
-    scored = held & held_out_rows(sweep, _MOST_SCORED_ROWS / held.sum() * recipe.validation_share, key)
-    predicted = datasets.predict(model, sweep.frequency[scored], sweep.controls[scored])
-    errors = predicted - sweep.s[scored]
-    sigma = own_error(errors, noise_level(sweep[scored], errors))
+    return scored_model(network, domain, sweep[held])
+
+
+def scored_model(network: TrainedNetwork, domain: Domain, held_out: Sweep) -> NeuralModel:
+    """The network as a model that knows its error on the held-out states."""
+    if len(held_out) > _MOST_SCORED_ROWS:
+        # Whole states, so that the noise along their sweeps can be seen.
+        share = _MOST_SCORED_ROWS / len(held_out)
+        held_out = held_out[held_out_rows(held_out, share, jax.random.key(0))]
+    unscored = NeuralModel(network, Accuracy(jnp.zeros(()), jnp.zeros(())), domain)
+    errors = datasets.predict(unscored, held_out.frequency, held_out.controls) - held_out.s
+    sigma = own_error(errors, noise_level(held_out, errors))
     return NeuralModel(network, accuracy_of(errors, sigma), domain)
 
 
@@ -66,6 +72,7 @@ def fit_inverse_network(
     )
 
 
-def state_scaling(domain: Domain) -> Scaling:
-    """The min-max scaling of (frequency, controls)."""
-    return Scaling.between([domain.band[0], *domain.lower], [domain.band[1], *domain.upper])
+def forward_scalings(domain: Domain) -> tuple[Scaling, Scaling]:
+    """The min-max scalings of (frequency, controls), and of S, which needs none."""
+    states = Scaling.between([domain.band[0], *domain.lower], [domain.band[1], *domain.upper])
+    return states, Scaling.between(-np.ones(8), np.ones(8))

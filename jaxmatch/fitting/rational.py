@@ -16,7 +16,7 @@ from jaxmatch.fitting.least_squares import (
     unknowns,
 )
 from jaxmatch.fitting.poles import has_pole
-from jaxmatch.fitting.states import check_states, determine_a_model, states_needed
+from jaxmatch.fitting.states import MOST_CONTROLS, check_states, determine_a_model, states_needed
 from jaxmatch.fitting.warps import WarpBasis, real_pairs
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.rational import RationalModel
@@ -34,6 +34,10 @@ _ROUNDING = 3e-7
 _CLEAR_GAIN = 0.97
 
 
+class PoleError(ValueError):
+    """No rational model of a sweep is free of poles."""
+
+
 class RationalFit(NamedTuple):
     """A model, and whether what it leaves unexplained is only noise."""
 
@@ -43,6 +47,11 @@ class RationalFit(NamedTuple):
 
 def fit_rational(sweep: Sweep, domain: Domain, progress: Progress) -> RationalFit:
     """The lumped model; or, if that leaves more than noise, a warped one that validates better."""
+    if len(domain.controls) > MOST_CONTROLS:
+        raise ValueError(
+            f"the rational model takes up to {MOST_CONTROLS} controls, and the sweep has "
+            f"{len(domain.controls)}: use kind='auto'"
+        )
     check_states(domain, sweep.states)
     sweep = holdout.thinned(sweep, _MOST_ROWS)
     terms, between_frequencies = _choose_terms(domain, sweep, progress)
@@ -54,7 +63,7 @@ def fit_rational(sweep: Sweep, domain: Domain, progress: Progress) -> RationalFi
         if other and (best is None or _error(other) < _CLEAR_GAIN * _error(best)):
             best = other
     if best is None:
-        raise ValueError(
+        raise PoleError(
             "every rational model of this sweep has a pole inside the domain: the controls do not "
             "act as lumped elements. Use kind='auto', or measure more states"
         )
@@ -172,7 +181,7 @@ def _finish(form: Form, start: Solution, sweep: Sweep, least_sigma: float) -> Ra
     noise = holdout.noise_level(sweep, left)
     sample = holdout.thinned(sweep, _SELECTION_ROWS)
     errors = _held_out_errors(form, solution, sample, folds=5)
-    down_to_noise = unexplained < 1.1 * noise + _ROUNDING
+    down_to_noise = bool(unexplained < 1.1 * noise + _ROUNDING)
     if down_to_noise:
         sigma = unexplained * np.sqrt(unknowns(solution) / left.size)
     else:

@@ -28,7 +28,8 @@ class Recipe:
         optimizer: "soap" or "adam".
         loss: "mse"; or "distance", the mean length of a row's error, which a few hard rows
             cannot dominate.
-        batch_size: Rows per step, drawn with replacement and shared out over the devices.
+        batch_size: Rows per step, drawn with replacement and shared out over the devices. If
+            it is the number of training rows, every step takes each of them once.
         decay_power: The rate falls as (1 - step / steps) to this power, after a short warm-up.
             Zero keeps it constant from the first step.
         momentum: The optimiser's first decay rate.

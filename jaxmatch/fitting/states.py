@@ -55,7 +55,9 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
         columns = [
             np.round(each.lower + column * each.span, 3 - math.floor(math.log10(each.span)))
             if each.levels is None
-            else np.array(each.levels)[(column * len(each.levels)).astype(int).clip(0, len(each.levels) - 1)]
+            else np.array(each.levels)[
+                (column * len(each.levels)).astype(int).clip(0, len(each.levels) - 1)
+            ]
             for each, column in zip(controls, unit.clip(0, 1).T, strict=True)
         ]
         states.update(dict.fromkeys(zip(*columns, strict=True)))
@@ -80,17 +82,16 @@ def determine_a_model(domain: Domain, states: np.ndarray) -> bool:
 
 
 def check_states(domain: Domain, states: np.ndarray) -> None:
-    """Raise a ValueError that says what to measure, unless a rational model can be fitted."""
+    """Raise a ValueError that says what to measure, unless a model can be fitted."""
     size = len(domain.controls)
-    if size > MOST_CONTROLS:
-        raise ValueError(f"the rational model takes up to {MOST_CONTROLS} controls, got {size}")
+    needed = states_needed(min(size, MOST_CONTROLS))
     advice = "jaxmatch.suggest_states(domain) lists good ones"
-    if len(states) < states_needed(size):
+    if len(states) < needed:
         raise ValueError(
             f"too few states: a model of {size} control{'s' * (size > 1)} needs at least "
-            f"{states_needed(size)} different settings, and the sweep has {len(states)}; {advice}"
+            f"{needed} different settings, and the sweep has {len(states)}; {advice}"
         )
-    if not determine_a_model(domain, states):
+    if size <= MOST_CONTROLS and not determine_a_model(domain, states):
         raise ValueError(
             f"these {len(states)} states do not determine the model: each control needs three or "
             f"more settings, varied against the others, as in a grid of {3**size} states; {advice}"

@@ -1,6 +1,7 @@
 """The training loop. It touches no file or screen: a `Monitor` does that."""
 
-import hashlib
+import dataclasses
+import json
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple, Protocol
@@ -33,13 +34,25 @@ class TrainState(NamedTuple):
     history: jax.Array
 
 
+class Identity(NamedTuple):
+    """Tells runs apart, so that a checkpoint never resumes another one.
+
+    Attributes:
+        settings: The network, recipe, key and the data's shape, as text.
+        sample: Numbers from the data. Not a hash: another device simulates it a little differently.
+    """
+
+    settings: str
+    sample: list[float]
+
+
 class Monitor(Protocol):
     """Watches a run, and may remember it."""
 
-    def resume(self, run_id: str, blank: Callable[[int], TrainState]) -> TrainState | None:
+    def resume(self, identity: Identity, blank: Callable[[int], TrainState]) -> TrainState | None:
         """The state kept of this run, if any. `blank(step)` has the shapes at that step."""
 
-    def record(self, run_id: str, state: TrainState, total_steps: int, loss: float) -> None:
+    def record(self, identity: Identity, state: TrainState, total_steps: int, loss: float) -> None:
         """Called after every round of steps, with the validation MSE."""
 
 
@@ -52,29 +65,35 @@ def train(
     key: jax.Array,
     mesh: Mesh,
     monitor: Monitor,
+    start: Layers | None = None,
 ) -> TrainedNetwork:
-    """Train a network. The same arguments give the same weights, however often it resumed."""
+    """Train a network. The same arguments give the same weights, however often it resumed.
+
+    It sets out from the weights `start`, or else from random ones.
+    """
     start_key, batch_key = jax.random.split(key)
     training, validation = (_scaled(table, *scalings) for table in (training, validation))
     probes = [_probe(training), _probe(validation)]
-    run_id = _run_id(training, architecture, recipe, key)
+    identity = _identity(training, architecture, recipe, key)
     ends = np.cumsum([phase.steps for phase in recipe.phases]).tolist()
     shapes = [narrowed(architecture, phase.width) for phase in recipe.phases]
 
     def blank(step: int) -> TrainState:
         index = int(np.searchsorted(ends, step))
         outputs = training.targets.shape[1]
-        layers = initial_layers(shapes[index], probes[0].inputs, outputs, start_key)
-        optimizer = _optimizer(recipe, recipe.phases[index]).init(layers)
+        layers = start or initial_layers(shapes[index], probes[0].inputs, outputs, start_key)
+        optimizer = make_optimizer(recipe, recipe.phases[index]).init(layers)
         return TrainState(jnp.int32(0), layers, optimizer, jnp.zeros((HISTORY_ROWS, 3), "float32"))
 
-    state = monitor.resume(run_id, blank) or blank(0)
+    state = monitor.resume(identity, blank) or blank(0)
     data, batch_seed = replicate((training, jax.random.key_data(batch_key)), mesh)
     round_steps = min(-(-recipe.steps // HISTORY_ROWS), _MOST_STEPS_PER_ROUND)
     for index, (phase, shape, end) in enumerate(zip(recipe.phases, shapes, ends, strict=True)):
         if index and int(state.step) == ends[index - 1]:
             layers = widen(state.layers, shapes[index - 1], shape, probes[0].inputs)
-            state = state._replace(layers=layers, optimizer=_optimizer(recipe, phase).init(layers))
+            state = state._replace(
+                layers=layers, optimizer=make_optimizer(recipe, phase).init(layers)
+            )
         while (step := int(state.step)) < end:
             stop = min((step // round_steps + 1) * round_steps, end)
             state = jax.device_get(
@@ -88,7 +107,7 @@ def train(
             history = np.array(state.history)
             history[step * HISTORY_ROWS // recipe.steps :] = stop, *losses
             state = state._replace(history=history)
-            monitor.record(run_id, state, recipe.steps, losses[1])
+            monitor.record(identity, state, recipe.steps, losses[1])
     params, history = jax.tree.map(jnp.asarray, (to_params(state.layers), state.history))
     return TrainedNetwork(params, *scalings, history, architecture)
 
@@ -105,7 +124,7 @@ def train_until(
     mesh: Mesh,
 ) -> TrainState:
     """Step until `stop`. Each device takes a share of every batch, and the gradients add up."""
-    optimizer = _optimizer(recipe, phase)
+    optimizer = make_optimizer(recipe, phase)
     share = -(-recipe.batch_size // mesh.size)
 
     def loss(layers: Layers, batch: Table) -> jax.Array:
@@ -120,6 +139,8 @@ def train_until(
         def step(state: TrainState) -> TrainState:
             key = jax.random.fold_in(jax.random.wrap_key_data(batch_seed), state.step)
             rows = jax.random.randint(key, (recipe.batch_size,), 0, len(data.inputs), jnp.int32)
+            if len(data.inputs) == recipe.batch_size:
+                rows = jnp.arange(recipe.batch_size)
             mine = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
             batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
             batch = batch._replace(weights=jnp.where(mine < recipe.batch_size, batch.weights, 0))
@@ -135,7 +156,9 @@ def train_until(
     return spread(state, data, batch_seed, jnp.asarray(stop))
 
 
-def _optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation:
+def make_optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation:
+    """The recipe's optimiser, with one phase's schedule."""
+
     def rate(step: Any) -> Any:
         if not recipe.decay_power:
             return phase.learning_rate
@@ -174,11 +197,18 @@ def _probe(table: Table) -> Table:
     return table.rows(np.random.default_rng(0).permutation(len(table.inputs))[:_PROBE_ROWS])
 
 
-def _run_id(training: Table, architecture: Architecture, recipe: Recipe, key: jax.Array) -> str:
-    """Tells runs apart, so that a checkpoint never resumes another one."""
-    digest = hashlib.sha256(np.asarray(jax.random.key_data(key)).tobytes())
-    for settings in (architecture, recipe):
-        digest.update(repr(settings).encode())
-    for column in training:
-        digest.update(np.ascontiguousarray(column).data)
-    return digest.hexdigest()[:32]
+def _identity(
+    training: Table, architecture: Architecture, recipe: Recipe, key: jax.Array
+) -> Identity:
+    # Only settings off their defaults, so that a new setting does not orphan old checkpoints.
+    def chosen(settings: Any) -> dict[str, Any]:
+        values = ((field, getattr(settings, field.name)) for field in dataclasses.fields(settings))
+        return {field.name: value for field, value in values if value != field.default}
+
+    shapes = [column.shape for column in training]
+    described = [architecture, recipe, jax.random.key_data(key).tolist(), shapes]
+    inputs, targets, _ = _probe(training)
+    sample = np.column_stack([inputs, targets])[:16].ravel()
+    return Identity(
+        json.dumps(described, default=chosen), [*sample.tolist(), *targets.mean(axis=0).tolist()]
+    )

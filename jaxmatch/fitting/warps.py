@@ -52,7 +52,8 @@ class WarpBasis(NamedTuple):
         """Weights in this basis that come nearest to a warp in another."""
         spaced = np.linspace(self.control.lower, self.control.upper, 64)
         tone, setting = (
-            grid.ravel() for grid in np.meshgrid(np.linspace(-1, 1, 5), self.control.levels or spaced)
+            grid.ravel()
+            for grid in np.meshgrid(np.linspace(-1, 1, 5), self.control.levels or spaced)
         )
         features = self.features(tone, setting) * self.priors()
         return self.priors() * np.linalg.lstsq(features, old.features(tone, setting) @ weights)[0]

@@ -75,7 +75,10 @@ def _model(description: Any, tensors: Tensors) -> FittedModel:
     def network(prefix: str) -> TrainedNetwork:
         architecture = Architecture(**description["architectures"][prefix])
         params = {
-            layer: {key: jnp.asarray(tensors[f"{prefix}.params.{layer}.{key}"]) for key in ("kernel", "bias")}
+            layer: {
+                key: jnp.asarray(tensors[f"{prefix}.params.{layer}.{key}"])
+                for key in ("kernel", "bias")
+            }
             for layer in map(layer_name, range(1, len(architecture.widths) + 2))
         }
         inputs, outputs = (part(Scaling, f"{prefix}.{end}_scaling") for end in ("input", "output"))

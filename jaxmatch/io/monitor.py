@@ -8,7 +8,7 @@ import jax
 from rich import progress as bars
 from rich.console import Console
 
-from jaxmatch.fitting.training import TrainState
+from jaxmatch.fitting.training import Identity, TrainState
 from jaxmatch.io.atomic import PathLike, check_writable
 from jaxmatch.io.checkpoint import load_checkpoint, save_checkpoint
 
@@ -54,14 +54,14 @@ class FitMonitor:
             self._lines.print(f"{activity}: {done}/{total} {note}", markup=False, highlight=False)
             self._last_line = activity, time.monotonic()
 
-    def resume(self, run_id: str, blank: Callable[[int], TrainState]) -> TrainState | None:
+    def resume(self, identity: Identity, blank: Callable[[int], TrainState]) -> TrainState | None:
         """The checkpoint's state, if the file exists."""
         if self._checkpoint is None or not self._checkpoint.exists():
             return None
-        return load_checkpoint(self._checkpoint, run_id, blank)
+        return load_checkpoint(self._checkpoint, identity, blank)
 
-    def record(self, run_id: str, state: TrainState, total_steps: int, loss: float) -> None:
+    def record(self, identity: Identity, state: TrainState, total_steps: int, loss: float) -> None:
         """Store the state, and move the bar."""
         if self._checkpoint is not None and jax.process_index() == 0:
-            save_checkpoint(self._checkpoint, run_id, state)
+            save_checkpoint(self._checkpoint, identity, state)
         self.show("training", int(state.step), total_steps, f"validation MSE {loss:.2e}")

@@ -72,7 +72,9 @@ class RationalModel:
         def polynomial(entry: int) -> Pair:
             terms = [series[..., product, entry] for product in range(2 ** len(elements))]
             for element in elements:
-                terms = [low + high * element for low, high in zip(terms[::2], terms[1::2], strict=True)]
+                terms = [
+                    low + high * element for low, high in zip(terms[::2], terms[1::2], strict=True)
+                ]
             return terms[0]
 
         return TwoPort(*map(polynomial, range(4))), polynomial(4)
@@ -95,7 +97,9 @@ def _chebyshev(x: jax.Array, terms: int) -> jax.Array:
     if terms > 24:
         # The recurrence unrolls into the program, which a wide band would make slow to compile.
         angle = jnp.arccos(jnp.clip(x, -1, 1))[..., None]
-        return jnp.cos(angle * jax.lax.broadcast_to_rank(jnp.arange(terms, dtype=x.dtype), angle.ndim))
+        return jnp.cos(
+            angle * jax.lax.broadcast_to_rank(jnp.arange(terms, dtype=x.dtype), angle.ndim)
+        )
     values = [jnp.ones_like(x), x]
     while len(values) < terms:
         values.append(2 * x * values[-1] - values[-2])

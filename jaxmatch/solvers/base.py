@@ -22,7 +22,8 @@ class Search(NamedTuple):
         cost: Its cost; infinite until it is known.
         evaluations: Forward passes of a model so far.
         iterations: Updates of an iterative solver so far.
-        starts: Settings from which a later stage may set out, `(M, K)`.
+        starts: Settings from which a later stage may set out, `(M, K)`. The unused ones come
+            last, and are infinite.
     """
 
     controls: jax.Array

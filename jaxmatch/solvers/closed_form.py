@@ -42,7 +42,7 @@ class ClosedForm(Solver):
         require_single_reflection("closed_form", goal)
         stages = best_levels(model.domain, [_Roots(), _BestInRange()], THRESHOLD)
         if self.start_count(model):
-            stages.append(Descend(THRESHOLD, 30, keep_levels=True))
+            stages.append(Descend(THRESHOLD, 30, "keep_levels"))
         return stages
 
 
@@ -145,12 +145,15 @@ def _root_candidates(top: _Bilinear) -> jax.Array:
 def _line_minimum(top: _Bilinear, bottom: _Bilinear, x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """At each x, the y in range with the least |Γ|², and that |Γ|²."""
     (p, dp), (q, dq) = top.along_y(x), bottom.along_y(x)
+    # Measured from the resonance, or float32 would cancel away a sharp one.
+    centre = jnp.clip(-(q / dq).re, -1, 1)
+    p, q = p + dp * centre, q + dq * centre
     p0, p1, p2 = p.power(), 2 * (p * dp.conj()).re, dp.power()
     q0, q1, q2 = q.power(), 2 * (q * dq.conj()).re, dq.power()
     turns = _quadratic_roots(p2 * q1 - p1 * q2, 2 * (p2 * q0 - p0 * q2), p1 * q0 - p0 * q1)
     best_y, best = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-    for y in (-1.0, 1.0, *jnp.clip(turns, -1, 1)):
-        power = (p + dp * y).power() / (q + dq * y).power()
+    for y in (-1.0, 1.0, *jnp.clip(turns + centre[None], -1, 1)):
+        power = (p + dp * (y - centre)).power() / (q + dq * (y - centre)).power()
         best_y, best = jnp.where(power < best, y, best_y), jnp.where(power < best, power, best)
     return best_y, best
 

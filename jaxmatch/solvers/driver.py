@@ -43,6 +43,10 @@ class Pool:
         return max(1, min(rows, self.rows or rows) // width)
 
 
+CPU_POOL = Pool(rows=1024)
+ACCELERATOR_POOL = Pool()
+
+
 class Batch(NamedTuple):
     """The scenarios on one device.
 
@@ -136,7 +140,11 @@ def _queue(wanted: jax.Array, spare: int) -> tuple[jax.Array, jax.Array]:
 
 
 def _run_blocks(
-    once: Callable[[Any, Search], Search], rows: Any, searches: Search, wanted: jax.Array, slots: int
+    once: Callable[[Any, Search], Search],
+    rows: Any,
+    searches: Search,
+    wanted: jax.Array,
+    slots: int,
 ) -> Search:
     """For a stage of one step, whose slots all finish together."""
     queue, length = _queue(wanted, slots)
@@ -180,7 +188,9 @@ def _run_queue(
 
     nobody = jnp.full(slots, idle, jnp.int32)
     empty = begin(*_take((rows, searches), nobody))._replace(done=nobody == idle)
-    return jax.lax.while_loop(unfinished, turn, _Loop(searches, empty, nobody, jnp.int32(0))).results
+    return jax.lax.while_loop(
+        unfinished, turn, _Loop(searches, empty, nobody, jnp.int32(0))
+    ).results
 
 
 def _take(tree: Any, index: Any) -> Any:

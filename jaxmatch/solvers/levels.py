@@ -45,10 +45,10 @@ class Neighbours(Stage):
             columns.append(levels[first + offsets[:, index]])
         controls = jnp.stack(columns, axis=-1)
         costs = problem.cost(controls)
-        order = lowest(costs, max(1, len(search.starts)))
+        order, best = lowest(costs, max(1, len(search.starts)))
         search = search._replace(
             controls=controls[order[0]],
-            cost=costs[order[0]],
+            cost=best[0],
             starts=controls[order[: len(search.starts)]],
         )
         return Step(search.spend(len(offsets) * problem.points), None, True)

@@ -1,7 +1,7 @@
 """Bounded Levenberg-Marquardt on the complex reflection."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,16 @@ from flax import struct
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, check_settings, select
 from jaxmatch.solvers.ims import InverseGuess, has_inverse
-from jaxmatch.solvers.lattice import CoarseStarts
 from jaxmatch.solvers.levels import best_levels, stepped_count
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.quadratic import Quadratic, damped_move, expand
+from jaxmatch.solvers.starts import LOWEST_COST_ROW, CoarseStarts
 
 _FIRST_DAMPING = 1e-4
 # A descent ends when its next move promises less than this much |Γ|.
-_SETTLED = 1e-4
+_SETTLED = 3e-4
+# On the way to a zero, a move promises nearly all that is left; at least this share.
+_SEEKING = 0.05
 # From the inverse's guess, a match that takes longer than this is better sought afresh.
 _POLISH_ITERATIONS = 8
 
@@ -32,17 +34,17 @@ class Newton(Solver):
     evaluations.
 
     Attributes:
-        starts: How many points of the coarse grid are tried. Changing it compiles again.
+        starts: The most points of the coarse grid that are tried. Changing it compiles again.
         iterations: The most updates from each start.
         threshold: Stop below this cost.
     """
 
-    starts: int = struct.field(pytree_node=False, default=4)
+    starts: int = struct.field(pytree_node=False, default=5)
     iterations: int = 30
     threshold: float = THRESHOLD
 
     def __post_init__(self) -> None:
-        check_settings(self, starts=1, iterations=0, threshold=0)
+        check_settings(self, starts=2, iterations=0, threshold=0)
 
     def start_count(self, model: Model) -> int:
         return self.starts
@@ -51,13 +53,14 @@ class Newton(Solver):
         stages: list[Stage] = []
         if has_inverse(model) and goal == Goal():
             limit = jnp.minimum(self.iterations, _POLISH_ITERATIONS)
-            stages += [InverseGuess(checked=True), Descend(self.threshold, limit, from_best=True)]
+            stages += [InverseGuess(checked=True), Descend(self.threshold, limit, "polish", 3)]
         # Corners between frequencies slow the descent down.
         iterations = self.iterations * (3 if goal.across else 1)
-        stages += [CoarseStarts(self.threshold), Descend(self.threshold, iterations)]
+        explore = Descend(self.threshold, iterations, "explore", 10 if stages else 1)
+        stages += [CoarseStarts(self.threshold), explore]
         stages = best_levels(model.domain, stages, self.threshold)
         if 0 < stepped_count(model.domain) < len(model.domain.controls):
-            stages.append(Descend(self.threshold, iterations, keep_levels=True))
+            stages.append(Descend(self.threshold, iterations, "keep_levels"))
         return stages
 
 
@@ -70,22 +73,32 @@ class Descent(NamedTuple):
     damping: jax.Array
     iteration: jax.Array
     start: jax.Array
+    seeking: jax.Array
 
 
 @dataclass(frozen=True, eq=False)
 class Descend(Stage):
-    """Descend from each start in turn, until the cost is below `enough`."""
+    """Descend from each start in turn, until the cost is below `enough`.
+
+    Attributes:
+        enough: The cost at which to stop.
+        iterations: The most updates from each start.
+        plan: "polish": seek Γ = 0 from the best setting so far. "explore": seek it from each
+            start, and where there is none, lower the cost from where that search ended.
+            "keep_levels": lower the cost from each start, with stepped controls held.
+        rarity: Makes the pool this many times smaller, for a stage that few scenarios reach:
+            an idle slot costs as much as a busy one.
+    """
 
     enough: ArrayLike
     iterations: ArrayLike
-    from_best: bool = False
-    keep_levels: bool = False
+    plan: Literal["polish", "explore", "keep_levels"]
+    rarity: int = 1
 
     iterative = True
 
     def width(self, problem: Problem) -> int:
-        # Four times the true width: few scenarios get here, and idle slots cost as much as busy.
-        return 4 * (1 + len(problem.domain.controls))
+        return self.rarity * (1 + len(problem.domain.controls))
 
     def wanted(self, search: Search) -> jax.Array:
         return search.cost >= self.enough
@@ -94,7 +107,9 @@ class Descend(Stage):
         return self._set_out(problem, search, jnp.int32(0))
 
     def step(self, problem: Problem, search: Search, state: Descent, key: jax.Array) -> Step:
-        cost, quadratic = expand(problem, state.trial)
+        held = self.plan == "keep_levels"
+        seek_zero = state.seeking if self.plan == "explore" else not held
+        cost, quadratic = expand(problem, state.trial, seek_zero)
         search = search.offer(problem.setting(state.trial), cost)
         search = search.spend((1 + len(state.unit)) * problem.points, state.iteration > 0)
 
@@ -103,24 +118,34 @@ class Descend(Stage):
         damping = jnp.where(
             better, jnp.maximum(state.damping / 8, 1e-6), jnp.maximum(state.damping * 6, 0.05)
         )
-        frozen = [self.keep_levels and each.levels is not None for each in problem.domain.controls]
+        frozen = [held and each.levels is not None for each in problem.domain.controls]
         move = damped_move(quadratic, unit, damping, jnp.array(frozen))
         onward = Descent(
-            unit, quadratic, jnp.clip(unit + move, 0, 1), damping, state.iteration + 1, state.start
+            unit, quadratic, jnp.clip(unit + move, 0, 1), damping, state.iteration + 1, *state[-2:]
         )
 
         # Near |Γ| = 1 real progress shows as very little |Γ|.
-        scale = jnp.sqrt(abs(quadratic.value)) * (abs(1 - quadratic.value) + 1e-3)
-        promising = -jnp.sum(quadratic.gradient * move) > _SETTLED * scale
-        ended = ~promising | (state.iteration >= self.iterations)
-        state = select(ended, self._set_out(problem, search, state.start + 1), onward)
-        starts = 1 if self.from_best else len(search.starts)
-        return Step(search, state, ~self.wanted(search) | (state.start >= starts))
+        scale = jnp.sqrt(abs(quadratic.value)) * (abs(1 - quadratic.value) + 0.01)
+        least = jnp.where(seek_zero, _SEEKING * quadratic.value, _SETTLED * scale)
+        ended = ~(-jnp.sum(quadratic.gradient * move) > least) | (
+            state.iteration >= self.iterations
+        )
+        if self.plan == "polish":
+            return Step(search, onward, ended | ~self.wanted(search))
+        lowering = _at(unit, state.start, jnp.array(False))
+        following = select(state.seeking, lowering, self._set_out(problem, search, state.start + 1))
+        state = select(ended, following, onward)
+        return Step(search, state, ~self.wanted(search) | ~jnp.isfinite(state.unit[0]))
 
     def _set_out(self, problem: Problem, search: Search, start: jax.Array) -> Descent:
-        chosen = jnp.take(search.starts, start, axis=0, mode="clip")
-        unit = problem.unit(search.controls if self.from_best else chosen)
-        zeros = jnp.zeros_like(unit)
-        unknown = Quadratic(jnp.full((), jnp.inf, unit.dtype), zeros, jnp.diag(zeros))
-        damping = jnp.full((), _FIRST_DAMPING, unit.dtype)
-        return Descent(unit, unknown, unit, damping, jnp.int32(0), start)
+        listed = jnp.take(search.starts, start, axis=0, mode="fill", fill_value=jnp.inf)
+        unit = problem.unit(search.controls if self.plan == "polish" else listed)
+        may_seek = self.plan == "explore" and not problem.goal.across
+        return _at(unit, start, may_seek & (start != LOWEST_COST_ROW))
+
+
+def _at(unit: jax.Array, start: jax.Array, seeking: jax.Array) -> Descent:
+    zeros = jnp.zeros_like(unit)
+    unknown = Quadratic(jnp.full((), jnp.inf, unit.dtype), zeros, jnp.diag(zeros))
+    damping = jnp.full((), _FIRST_DAMPING, unit.dtype)
+    return Descent(unit, unknown, unit, damping, jnp.int32(0), start, seeking)

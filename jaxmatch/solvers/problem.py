@@ -84,7 +84,9 @@ class Problem:
         )
         s = TwoPort.of(self.model.s_params(frequency, controls))
         if self.goal.objective == "gain":
-            load = load * jnp.sqrt(_LARGEST_PASSIVE_POWER / load.power().clip(_LARGEST_PASSIVE_POWER))
+            load = load * jnp.sqrt(
+                _LARGEST_PASSIVE_POWER / load.power().clip(_LARGEST_PASSIVE_POWER)
+            )
         transfer = s.s21 / (1 - s.s22 * load)
         gamma = s.s11 + s.s12 * transfer * load
         if self.goal.objective == "gain":

@@ -5,7 +5,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmatch.domain import ArrayLike
 from jaxmatch.pairs import Pair
+from jaxmatch.solvers.base import select
 from jaxmatch.solvers.problem import Goal, Problem
 
 # The worst of several frequencies has corners. It is rounded off over this much |Γ|.
@@ -21,12 +23,15 @@ class Quadratic(NamedTuple):
     curvature: jax.Array
 
 
-def expand(problem: Problem, unit: jax.Array) -> tuple[jax.Array, Quadratic]:
+def expand(problem: Problem, unit: jax.Array, seek_zero: ArrayLike) -> tuple[jax.Array, Quadratic]:
     """The cost at a point, and a Gauss-Newton model of a smooth function that rises with it.
 
     Far from a match Γ mostly circles the rim of the Smith chart, and its own Jacobian would
     make the steps tiny. Γ over the transmitted wave is nearly linear in a ladder's reactances
     and has the same zeros, so the curvature comes from that. Near a match the two agree.
+
+    With `seek_zero` the model is of that ratio itself. It leads to a sharp match from afar,
+    where loss hides the way in |Γ|; but where there is no match, its minimum is not the best.
     """
 
     def along(direction: jax.Array) -> tuple:
@@ -40,23 +45,37 @@ def expand(problem: Problem, unit: jax.Array) -> tuple[jax.Array, Quadratic]:
     quadratic = Quadratic(response.shortfall, slopes.shortfall, curvature)
     if problem.goal.across:
         quadratic = _combine(quadratic, problem.goal)
+    else:
+        slope = 2 * (jacobian * at.gamma.conj()).re
+        scale = 1 / (response.transfer.power() + _TINY)
+        ratio = Quadratic(response.gamma.power() * scale, slope * scale, 2 * products * scale)
+        quadratic = select(jnp.asarray(seek_zero), ratio, quadratic)
     return problem.cost_of(response.shortfall), quadratic
 
 
 def damped_move(
     quadratic: Quadratic, unit: jax.Array, damping: jax.Array, frozen: jax.Array
 ) -> jax.Array:
-    """The Levenberg-Marquardt move, with controls held that are frozen or press on a bound."""
-    gradient = quadratic.gradient
-    held = frozen | ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))
-    size = range(len(unit))
-    matrix = [
-        [jnp.where(held[i] | held[j], 0, quadratic.curvature[i, j]) for j in size] for i in size
-    ]
+    """The Levenberg-Marquardt move, with controls held that are frozen or press on a bound.
+
+    A control that would leave its range stops at the bound, and the others make up for it.
+    """
+    gradient, size = quadratic.gradient, range(len(unit))
+    matrix = [[quadratic.curvature[i, j] for j in size] for i in size]
     for i in size:
-        matrix[i][i] = quadratic.curvature[i, i] * (1 + damping) + _TINY
-    move = _solve(matrix, [jnp.where(held[i], 0, -gradient[i]) for i in size])
-    return jnp.where(jnp.isfinite(move), move, 0)
+        matrix[i][i] = matrix[i][i] * (1 + damping) + _TINY
+
+    def best_move(held: jax.Array, imposed: jax.Array) -> jax.Array:
+        rows = [[jnp.where(held[i], float(i == j), matrix[i][j]) for j in size] for i in size]
+        move = _solve(rows, [jnp.where(held[i], imposed[i], -gradient[i]) for i in size])
+        return jnp.where(jnp.isfinite(move), move, 0)
+
+    held = frozen | ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))
+    free = best_move(held, jnp.zeros_like(unit))
+    room = jnp.where(free > 0, 1 - unit, unit) / jnp.maximum(abs(free), _TINY)
+    # Only the first bound that is met: the correction may keep the other controls inside.
+    stopped = (room < 1) & (room == room.min()) & ~held
+    return best_move(held | stopped, jnp.where(stopped, jnp.clip(unit + free, 0, 1) - unit, 0))
 
 
 def _combine(each: Quadratic, goal: Goal) -> Quadratic:

@@ -58,7 +58,14 @@ class SAPSO(Solver, Stage):
 
     def __post_init__(self) -> None:
         check_settings(
-            self, particles=1, iterations=0, individual=0, social=0, cooling=0, penalty=0, threshold=0
+            self,
+            particles=1,
+            iterations=0,
+            individual=0,
+            social=0,
+            cooling=0,
+            penalty=0,
+            threshold=0,
         )
 
     def stages(self, model: Model, goal: Goal) -> list[Stage]:
@@ -92,7 +99,9 @@ class SAPSO(Solver, Stage):
         search = search.spend(self.particles * problem.points, ~first)
         costs = costs + jnp.where(outside, self.penalty, 0)
         improved = costs < state.personal_cost
-        temperature = jnp.where(first, search.cost / -math.log(0.2), state.temperature * self.cooling)
+        temperature = jnp.where(
+            first, search.cost / -math.log(0.2), state.temperature * self.cooling
+        )
         swarm = Swarm(
             position,
             velocity,

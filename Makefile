@@ -1,0 +1,38 @@
+# Each target sets up what it needs, in a virtual environment inside the checkout.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+PYTEST := -m pytest -n 2 --dist loadfile
+
+.PHONY: demo test lint benchmark test-versions
+
+demo: $(VENV)/.installed
+	$(BIN)/jaxmatch demo
+
+test: $(VENV)/.installed-dev
+	$(BIN)/python $(PYTEST) $(ARGS)
+
+lint: $(VENV)/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+benchmark: $(VENV)/.installed
+	$(BIN)/python -m benchmarks $(ARGS)
+
+# The tests on Colab's versions, on Python 3.11 and on the newest JAX, each against a built wheel.
+STACKS ?= colab py311 newest
+test-versions: $(VENV)/.installed-dev
+	for stack in $(STACKS); do UV=$(BIN)/uv .ci/test-stack $$stack $(ARGS) || exit 1; done
+
+$(BIN)/python:
+	$(PYTHON) -m venv $(VENV)
+
+$(VENV)/.installed: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+$(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@ $(VENV)/.installed

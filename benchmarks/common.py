@@ -1,0 +1,75 @@
+"""What the benchmarks share."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmatch as jm
+from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
+from jaxmatch.study.tables import Table
+from jaxmatch.study.timing import timed
+
+SCENARIOS = 9000
+TUNER = jm.reference_tuner()
+
+
+@cache
+def model(name: str) -> Any:
+    """A bundled model, or "rational" from nine sweeps."""
+    return nine_sweep_model(TUNER) if name == "rational" else jm.load_model(name)
+
+
+@cache
+def scenarios(count: int = SCENARIOS, seed: int = REPORTED_SEED) -> jm.Scenarios:
+    """The first `count` scenarios, as NumPy arrays."""
+    cases = jm.make_scenarios(TUNER, max(count, SCENARIOS), key=jax.random.key(seed))
+    return jm.Scenarios(*(np.asarray(field)[:count] for field in cases))
+
+
+def matcher(fitted: Any, cases: jm.Scenarios, solver: Any = "auto") -> Callable[[], jm.MatchResult]:
+    """The call that is timed, with the Python overhead that a user pays."""
+    visible = cases.frequency, cases.gamma_in, cases.controls
+    return lambda: jm.match_batch(fitted, *visible, solver=solver)
+
+
+def true_magnitudes(tuner: Any, frequency: Any, controls: Any, load: Any) -> np.ndarray:
+    """|Γ| on the true circuit with the true load."""
+    return np.abs(jm.input_reflection(tuner.s_params(frequency, controls), load))
+
+
+def compliance(cases: jm.Scenarios, controls: Any) -> float:
+    """The share of the scenarios that these settings match."""
+    return float(np.mean(true_magnitudes(TUNER, cases.frequency, controls, cases.gamma_load) < 0.2))
+
+
+def forward_seconds(fitted: Any, rows: int) -> float:
+    """The time of one bare jitted forward pass, with its inputs already on the device."""
+    cases = scenarios(rows)
+    arguments = jax.device_put((fitted, cases.frequency, cases.controls))
+    return timed(lambda: _forward(*arguments), budget=1.0, least_runs=3).run_seconds
+
+
+@cache
+def matmul_peak() -> float:
+    """The best rate, in FLOP/s, of a large float32 matmul at full precision."""
+    product = jax.jit(lambda matrix: jnp.matmul(matrix, matrix, precision="highest"))
+    rates = []
+    for size in (512, 1024, 2048) if jax.default_backend() == "cpu" else (2048, 4096, 8192):
+        matrix = jax.random.normal(jax.random.key(0), (size, size))
+        rates.append(2 * size**3 / timed(lambda m=matrix: product(m), 0.7, 3).run_seconds)
+    return max(rates)
+
+
+def show(table: Table) -> Table:
+    """Print a table as Markdown, at once."""
+    print(f"\n## {table.title}\n\n{table.markdown()}", flush=True)
+    return table
+
+
+@jax.jit
+def _forward(fitted: Any, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    return fitted.s_params(frequency, controls)

@@ -1,0 +1,89 @@
+"""`jaxmatch fit`."""
+
+import math
+import warnings
+from argparse import Namespace
+
+import numpy as np
+
+from jaxmatch.cli.display import announce, check_outputs, print_model
+from jaxmatch.io.model_file import load_model, save_model
+from jaxmatch.io.read import read_sweep
+from jaxmatch.learn import Levels, fit, fit_inverse
+from jaxmatch.measurements import Sweep
+
+_MOST_LEVELS = 65_536
+_DATA_ENDINGS = (".s1p", ".s2p", ".ts", ".csv", ".tsv", ".mdf", ".mdif", ".cti", ".citi")
+
+
+def run(options: Namespace) -> None:
+    check_outputs([options.out, options.checkpoint], [options.sweeps])
+    if options.out.suffix.lower() in _DATA_ENDINGS:
+        raise ValueError(f"{options.out} is named like measurements: end it in .safetensors")
+    levels = parse_levels(options.levels)
+    announce(f"reading {options.sweeps}")
+    sweep = _without_constants(read_sweep(options.sweeps))
+    model = fit(
+        sweep,
+        options.kind,
+        levels=levels,
+        steps=options.steps,
+        checkpoint=options.checkpoint,
+        progress=True,
+    )
+    # Saved first, so that nothing is lost if the inverse's training is interrupted.
+    save_model(model, options.out)
+    if options.inverse:
+        save_model(fit_inverse(model, steps=options.steps, progress=True), options.out)
+    frequencies = len(np.unique(sweep.frequency))
+    print(f"read:     {len(sweep.states)} states, {frequencies} frequencies, {len(sweep)} points")
+    print_model(load_model(options.out))
+    print(f"wrote {options.out}")
+
+
+def _without_constants(sweep: Sweep) -> Sweep:
+    """Leave out labels such as temp=25, which every file of a folder has."""
+    varies = np.ptp(sweep.controls, axis=0) > 0
+    if not varies.any():
+        raise ValueError(
+            "found one tuner state only: fit needs sweeps at several settings, with the settings "
+            "in the files' names (such as cp=1.5_cs=2.s2p), in a manifest or in columns"
+        )
+    names, units = np.array(sweep.names), np.array(sweep.units)
+    if not varies.all():
+        warnings.warn(f"{', '.join(names[~varies])} never changes: left out", stacklevel=1)
+    controls = sweep.controls[:, varies]
+    return Sweep(sweep.frequency, controls, sweep.s, list(names[varies]), list(units[varies]))
+
+
+def parse_levels(texts: list[str]) -> Levels:
+    """Each NAME=LEVELS as a count or a list."""
+    levels: dict[str, int | list[float]] = {}
+    for text in texts:
+        name, _, values = (part.strip() for part in text.rpartition("="))
+        try:
+            if not name or name in levels:
+                raise ValueError
+            levels[name] = _levels(values)
+        except (ValueError, ZeroDivisionError, OverflowError):
+            raise ValueError(
+                f"--levels {text}: give each control once, as NAME=COUNT, NAME=START:STEP:STOP "
+                f"or NAME=A,B,C, with at most {_MOST_LEVELS} levels"
+            ) from None
+    return levels
+
+
+def _levels(text: str) -> int | list[float]:
+    if "," in text:
+        return [float(value) for value in text.split(",")]
+    if ":" not in text:
+        return _checked(int(text))
+    start, step, stop = map(float, text.split(":"))
+    count = _checked(math.floor((stop - start) / step + 1e-6) + 1)
+    return (start + step * np.arange(count)).round(12).tolist()
+
+
+def _checked(count: int) -> int:
+    if not 2 <= count <= _MOST_LEVELS:
+        raise ValueError
+    return count

@@ -1,0 +1,17 @@
+"""`jaxmatch reproduce`."""
+
+from argparse import Namespace
+
+from jaxmatch.cli.display import announce
+from jaxmatch.report.write import reproduce
+
+
+def run(options: Namespace) -> None:
+    report = reproduce(
+        options.out,
+        options.model,
+        full=options.full,
+        scenarios=options.scenarios,
+        announce=announce,
+    )
+    print(f"wrote {report}, with its pictures and report.json")

@@ -1,0 +1,108 @@
+"""What the report's sections share: the model, the scenarios, and how many each may use."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxmatch.domain import Model
+from jaxmatch.io.model_file import FittedModel
+from jaxmatch.match import match_batch
+from jaxmatch.models.neural import NeuralModel
+from jaxmatch.result import MatchResult
+from jaxmatch.solvers.base import Solver
+from jaxmatch.study.demo import REPORTED_SEED
+from jaxmatch.study.scenarios import Scenarios, make_scenarios
+from jaxmatch.study.scoring import Score, evaluate
+from jaxmatch.study.tables import Table
+
+PAPER_SCENARIOS = 9000
+
+# Subsets follow from a nominal machine, not the clock, so that every run reports the same ones.
+_NOMINAL_FLOPS = 80e9
+_NOMINAL_OVERHEAD_SECONDS = 2e-7
+_USUAL_EVALUATIONS = {"grid": 1001**2, "sapso": 2000, "adam": 570}
+
+
+class Section(NamedTuple):
+    """A part of the report. Figures are keyed by their file's stem."""
+
+    title: str
+    tables: list[Table]
+    figures: Mapping[str, Figure]
+
+
+class Run(NamedTuple):
+    """A solver's result on some of the scenarios."""
+
+    result: MatchResult
+    score: Score
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """`model` is searched, and `tuner` judges. `full` turns the subsets off."""
+
+    tuner: Model
+    model: FittedModel
+    count: int
+    full: bool
+
+    @property
+    def scale(self) -> float:
+        """Of the paper's sizes."""
+        return min(self.count / PAPER_SCENARIOS, 1.0)
+
+    @property
+    def paper_solvers(self) -> list[str]:
+        """Those of the paper's three that the model allows."""
+        return ["sapso", "adam", *(["ims"] if self.model.inverse else [])]
+
+    @property
+    def flops(self) -> int:
+        """Of the matmuls in one evaluation of the model."""
+        model = self.model
+        return (
+            model.network.flops if isinstance(model, NeuralModel) else 2 * model.coefficients.size
+        )
+
+    def affordable(self, solver: str, seconds: float, runs: int = 1) -> int:
+        """How many scenarios fit in about this time on two cores."""
+        if self.full or solver not in _USUAL_EVALUATIONS:
+            return self.count
+        each = self.flops / _NOMINAL_FLOPS + _NOMINAL_OVERHEAD_SECONDS
+        count = int(seconds * self.scale / (runs * _USUAL_EVALUATIONS[solver] * each))
+        return min(self.count, max(1, int(float(f"{count:.2g}"))))
+
+    def cases(self, count: int | None = None, noise: float = 0.0) -> Scenarios:
+        """The first `count` of the reported scenarios."""
+        key = jax.random.key(REPORTED_SEED)
+        everything = make_scenarios(self.tuner, self.count, key=key, noise=noise)
+        return Scenarios(*(field[:count] for field in jax.device_get(everything)))
+
+    def run(
+        self, solver: str | Solver, cases: Scenarios, model: Model | None = None, seed: int = 0
+    ) -> Run:
+        """Match the scenarios, and score the settings on the true circuit."""
+        visible = cases.frequency, cases.gamma_in, cases.controls
+        result = match_batch(model or self.model, *visible, solver=solver, key=jax.random.key(seed))
+        return Run(result, evaluate(self.tuner, cases, result))
+
+    def subset_note(self, counts: Iterable[int]) -> str:
+        """A sentence for a table in which some row has fewer scenarios than the paper's."""
+        if min(counts) >= PAPER_SCENARIOS:
+            return ""
+        return " Rows with fewer than 9000 scenarios use a subset, the first ones; --full uses all."
+
+
+def panels(*drawings: tuple[str, Callable[[Axes], object]], width: float = 5.2) -> Figure:
+    """A figure with one titled panel for each drawing, side by side."""
+    figure = Figure(figsize=(width * len(drawings) + 0.6, 4.4), layout="constrained")
+    axes = figure.subplots(1, len(drawings), squeeze=False)[0]
+    for ax, (title, draw) in zip(axes, drawings, strict=True):
+        draw(ax)
+        ax.set_title(title, fontsize="medium")
+    return figure

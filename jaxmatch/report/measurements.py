@@ -1,0 +1,65 @@
+"""The report's section on how many measured states each kind of model needs."""
+
+from functools import partial
+
+import jax
+
+from jaxmatch import plot
+from jaxmatch.domain import Model
+from jaxmatch.fitting.datasets import grid_sweep, predict, random_sweep
+from jaxmatch.fitting.holdout import mean_absolute_error
+from jaxmatch.learn import fit
+from jaxmatch.report.experiment import Experiment, Section, panels
+from jaxmatch.study import published
+from jaxmatch.study.demo import REPORTED_SEED
+from jaxmatch.study.tables import Table
+
+# For each curve: the kind, frequencies per sweep, their noise, and grid points per control.
+_CURVES = {
+    "rational": ("rational", 26, 0.0, (3, 5, 10)),
+    "rational, noisy sweeps": ("rational", 201, 1e-3, (3, 5, 10)),
+    "compact network": ("compact", 26, 0.0, (3, 5, 10, 30)),
+}
+_NETWORK_STEPS = 6000
+_FULL_NETWORK_STEPS = 100_000
+
+
+def measured_states(experiment: Experiment) -> Section:
+    """Fit each kind of model to ever more states, and match with it."""
+    tuner, cases = experiment.tuner, experiment.cases()
+    truth = random_sweep(tuner, 10_000, key=jax.random.key(REPORTED_SEED + 3))
+    steps = (
+        _FULL_NETWORK_STEPS
+        if experiment.full
+        else max(100, round(_NETWORK_STEPS * experiment.scale))
+    )
+
+    def figures(model: Model) -> list[float]:
+        errors = predict(model, truth.frequency, truth.controls) - truth.s
+        return [mean_absolute_error(errors), experiment.run("auto", cases, model).score.compliance]
+
+    rows: list[list] = []
+    for label, (kind, frequencies, noise, sizes) in _CURVES.items():
+        for points in sizes if experiment.scale > 0.1 else sizes[:1]:
+            sweep = grid_sweep(tuner, frequencies, points, noise=noise, key=jax.random.key(points))
+            model = fit(sweep, kind, steps=steps if kind == "compact" else None, progress=False)
+            rows.append([label, points**2, *figures(model)])
+    theirs = [published.MEASURED_STATES, published.MAE[-1], published.OUTCOMES["sapso"].compliance]
+    rows.append(["the paper, with SAPSO", *theirs])
+    table = Table(
+        "Compliance by the number of measured states",
+        {"model": "", "states": ",d", "MAE": ".1e", "compliance": ".2%"},
+        [*rows[:-1], ["this report's model", None, *figures(experiment.model)], rows[-1]],
+        f"States on an even grid, solver auto, {experiment.count} scenarios. Clean sweeps have 26 "
+        "frequencies; noisy ones 201, with noise of 1e-3. MAE is at 10,000 random points. Each "
+        f"network trains for {steps:,} steps on four fifths of its states.",
+    )
+    curves = {
+        label: (
+            [row[1] for row in rows if row[0] == label],
+            [row[3] for row in rows if row[0] == label],
+        )
+        for label in dict.fromkeys(row[0] for row in rows)
+    }
+    figure = panels(("What the measurements buy", partial(plot.compliance_curves, curves)), width=7)
+    return Section("Fewer measurements", [table], {"measured_states": figure})

@@ -1,0 +1,43 @@
+import os
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmatch as jm
+
+
+@pytest.fixture(scope="session", autouse=True)
+def compile_cache(tmp_path_factory):
+    """One compile cache for the workers and subprocesses of this run, and none in the home folder."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+
+
+@pytest.fixture(scope="session")
+def tuner():
+    return jm.reference_tuner()
+
+
+@pytest.fixture(scope="session")
+def compact():
+    return jm.load_model("compact")
+
+
+@pytest.fixture(scope="session")
+def rational(tuner):
+    return jm.fit(jm.grid_sweep(tuner, points=3), "rational")
+
+
+@pytest.fixture(scope="session")
+def cases(tuner):
+    """Every test that can uses this length, so that they share compilations."""
+    return jm.Scenarios(*map(np.asarray, jm.make_scenarios(tuner, 1000, key=jax.random.key(7))))
+
+
+@pytest.fixture
+def strict():
+    with jax.numpy_rank_promotion("raise"):
+        yield

@@ -1,0 +1,104 @@
+"""Independent truth and small models for the tests."""
+
+import contextlib
+import subprocess
+import sys
+from pathlib import Path
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import jaxmatch as jm
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+MEASURED = ROOT.parent / "shared" / "measured"
+
+_listeners = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **__: [found.append(event) for found in _listeners if "mlir_module" in event]
+)
+
+
+@contextlib.contextmanager
+def compilations():
+    """A list that gains an entry for each program that is lowered."""
+    _listeners.append([])
+    try:
+        yield _listeners[-1]
+    finally:
+        _listeners.pop()
+
+
+def float64():
+    # The context manager moved after jax 0.7.
+    return jax.enable_x64(True) if hasattr(jax, "enable_x64") else jax.experimental.enable_x64()
+
+
+def visible(cases):
+    return cases.frequency, cases.gamma_in, cases.controls
+
+
+def run_python(code, *arguments, **options):
+    return subprocess.run(
+        [sys.executable, "-c", code, *map(str, arguments)],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        **options,
+    )
+
+
+def numpy_s(model, frequency, controls):
+    return np.asarray(model.s_params(frequency, controls), complex)
+
+
+def numpy_gamma(s, load):
+    return s[..., 0, 0] + s[..., 0, 1] * s[..., 1, 0] * load / (1 - s[..., 1, 1] * load)
+
+
+def numpy_gain(s, load):
+    return abs(s[..., 1, 0] / (1 - s[..., 1, 1] * load)) ** 2 * (1 - abs(load) ** 2)
+
+
+def lattice(domain, points):
+    axes = [each.levels or np.linspace(each.lower, each.upper, points) for each in domain.controls]
+    return np.stack(np.meshgrid(*axes), axis=-1).reshape(-1, len(axes))
+
+
+def brute_force(model, frequency, loads, points=201):
+    """The least |Γ| of each load on a lattice, at one frequency."""
+    s = numpy_s(model, frequency, lattice(model.domain, points))
+    return np.array([abs(numpy_gamma(s, load)).min() for load in loads])
+
+
+def random_loads(count, seed=0, radius=0.95):
+    rng = np.random.default_rng(seed)
+    return radius * np.sqrt(rng.uniform(size=count)) * np.exp(2j * np.pi * rng.uniform(size=count))
+
+
+def mae(model, truth):
+    errors = numpy_s(model, truth.frequency, truth.controls) - truth.s
+    return (abs(errors.real) + abs(errors.imag)).mean() / 2
+
+
+class Reactance(NamedTuple):
+    """A user's own model: one series reactance of `scale` times the setting, in units of 50 ohm."""
+
+    scale: float = 1.0
+
+    @property
+    def domain(self):
+        return jm.Domain((1e9, 3e9), [jm.Control("x", -4, 4)])
+
+    def s_params(self, frequency, controls):
+        z = 1j * self.scale * controls[..., 0] + 0 * frequency
+        rows = jnp.stack([z / (2 + z), 2 / (2 + z), 2 / (2 + z), z / (2 + z)], axis=-1)
+        return rows.reshape(*z.shape, 2, 2)
+
+
+class NotAPytree:
+    domain: ClassVar = Reactance().domain
+    s_params = Reactance().s_params

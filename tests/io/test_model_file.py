@@ -1,0 +1,75 @@
+import pickle
+
+import chex
+import numpy as np
+import pytest
+import safetensors.numpy
+
+import jaxmatch as jm
+from jaxmatch.io import atomic, tensors
+from tests.helpers import DATA
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", ["compact", "rational"])
+def test_a_saved_model_comes_back_whole(request, tmp_path, name):
+    model = request.getfixturevalue(name)
+    jm.save_model(model, tmp_path / "µ model")
+    chex.assert_trees_all_equal(jm.load_model(tmp_path / "µ model"), model)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", ["neural", "rational", "warped"])
+def test_version_1_files_still_give_their_values(name):
+    model = jm.load_model(DATA / "format_1" / f"{name}.safetensors")
+    with np.load(DATA / "format_1" / f"{name}.npz") as stored:
+        s = model.s_params(stored["frequency"], stored["controls"])
+        np.testing.assert_allclose(s, stored["s"], atol=2e-6)
+        assert repr(model) == stored["description"]
+        if name == "neural":
+            np.testing.assert_allclose(
+                model.inverse(stored["loads"]), stored["settings"], atol=1e-5
+            )
+
+
+def test_unusable_files_name_their_cause(rational, tmp_path):
+    path = tmp_path / "model"
+    jm.save_model(rational, path)
+    whole = path.read_bytes()
+    contents = [
+        (b"", "truncated"),
+        (whole[:-9], "truncated"),
+        (pickle.dumps({"a": 1}), "not a jaxmatch model"),
+        (safetensors.numpy.save({"w": np.ones(2)}), "foreign"),
+        (whole.replace(b'"format_version":"1"', b'"format_version":"9"'), "upgrade jaxmatch"),
+        (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
+        ((DATA / "format_1" / "training.checkpoint").read_bytes(), "is a jaxmatch checkpoint"),
+    ]
+    for content, message in contents:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            jm.load_model(path)
+    tensors.write_tensors(path, "model", 1, {"kind": "neural"}, {})
+    with pytest.raises(ValueError, match="not a complete"):
+        jm.load_model(path)
+    with pytest.raises(ValueError, match="folder"):
+        jm.load_model(tmp_path)
+    with pytest.raises(FileNotFoundError, match="'compact' and 'paper'"):
+        jm.load_model("compcat")
+
+
+def test_a_failed_write_leaves_the_old_file(rational, tmp_path, monkeypatch):
+    def fail(_):
+        raise OSError("disk full")
+
+    path = tmp_path / "model"
+    path.write_text("old")
+    monkeypatch.setattr(atomic.os, "fsync", fail)
+    with pytest.raises(OSError, match="disk full"):
+        jm.save_model(rational, path)
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_circuit_cannot_be_saved(tuner, tmp_path):
+    with pytest.raises(ValueError, match="fit a sweep"):
+        jm.save_model(tuner, tmp_path / "model")

@@ -1,0 +1,41 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxmatch as jm
+from jaxmatch.models.network import PRESETS, Network
+from tests.helpers import mae
+
+
+@pytest.mark.parametrize(("outputs", "count"), [(8, 1_396_296), (2, 1_395_906)])
+def test_paper_preset_has_the_papers_parameter_counts(outputs, count):
+    shapes = jax.eval_shape(Network(PRESETS["paper"], outputs).init, jax.random.key(0), jnp.ones(3))
+    assert sum(leaf.size for leaf in jax.tree.leaves(shapes)) == count
+
+
+def test_paper_network_adds_layer_four_to_layer_six_before_the_relu():
+    network = jm.load_model("paper").network
+    features = np.array([1.7e9, 3.0, 2.0])
+    values, sums = (features - [1.75e9, 5, 5]) / [0.25e9, 5, 5], []
+    for _, layer in sorted(network.params.items()):
+        sums.append(values @ np.asarray(layer["kernel"]) + np.asarray(layer["bias"]))
+        values = np.maximum(sums[-1] + (sums[3] if len(sums) == 6 else 0), 0)
+    np.testing.assert_allclose(network(jnp.asarray(features)), sums[-1], atol=1e-5)
+
+
+@pytest.mark.smoke
+def test_compact_is_small_and_accurate(tuner, compact):
+    assert max(compact.network.parameter_count, compact.inverse.parameter_count) <= 50_000
+    assert mae(compact, jm.random_sweep(tuner, 100_000, key=jax.random.key(11))) <= 5e-6
+
+
+def test_paper_weights_reach_the_papers_accuracy(tuner):
+    paper = jm.load_model("paper")
+    assert (paper.network.kind, paper.inverse.kind) == ("paper", "paper")
+    assert mae(paper, jm.random_sweep(tuner, 10_000, key=jax.random.key(11))) <= 6.98e-5
+
+
+def test_a_residual_must_join_equal_widths():
+    with pytest.raises(ValueError, match="one width"):
+        jm.Architecture((8, 16), "relu", (1, 2))
