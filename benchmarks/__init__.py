@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and accuracy. Run them from the checkout: `python -m benchmarks`."""
+"""Speed, memory and accuracy. Run them from the checkout: `python -m benchmarks`."""

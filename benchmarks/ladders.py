@@ -1,4 +1,4 @@
-"""The rational model on the reference tuner and on random ladders: `python -m benchmarks.ladders`."""
+"""The rational fit on the reference tuner and random ladders: `python -m benchmarks.ladders`."""
 
 import time
 from typing import Any
@@ -56,8 +56,8 @@ def main() -> None:
         rows.append([name, *values, f"{TOPOLOGIES[worst % 3]}, seed {worst}"])
     columns = dict.fromkeys(("figure", "reference tuner", "median ladder", "worst", "which"), "")
     note = (
-        f"{LADDERS} ladders, a third each L, Pi and T; 9000 scenarios each, in float32. Clean sweeps "
-        "have 26 frequencies; noisy ones 201, with noise of 1e-3."
+        f"{LADDERS} ladders, a third each L, Pi and T; 9000 scenarios each, in float32. Clean "
+        "sweeps have 26 frequencies; noisy ones 201, with noise of 1e-3."
     )
     show(Table("The rational model", columns, rows, note))
 

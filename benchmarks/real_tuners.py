@@ -1,6 +1,6 @@
 """Stepped, non-lumped and measured tuners: `python -m benchmarks.real_tuners [MEASURED_FOLDER]`.
 
-The folder, which docs/your-tuner.md describes, holds other people's data and is not in this project.
+The folder holds other people's data, which docs/your-tuner.md lists.
 """
 
 import argparse
@@ -74,11 +74,12 @@ def slide_screw(path: Path) -> list[list]:
         seconds, test = time.perf_counter() - start, sweep[held]
         ours = mean_absolute_error(predict(fitted, test.frequency, test.controls) - test.s)
         rbf = RBFInterpolator(scaled[~held], s[~held], kernel="quintic")(scaled[held])
+        theirs = mean_absolute_error(rbf - test.s)
         result = jm.match_load(fitted, test.frequency, np.asarray(jm.recover_load(test.s, 0)))
         moved = np.median(abs(np.asarray(result.controls) - test.controls), axis=0)
         rows.append([
             f"slide-screw tuner, rows {split} modulo 5 held out",
-            f"MAE {ours:.1e} (quintic RBF {mean_absolute_error(rbf - test.s):.1e}) in {seconds:.0f} s; "
+            f"MAE {ours:.1e} (quintic RBF {theirs:.1e}) in {seconds:.0f} s; "
             f"{np.mean(result.status == jm.Status.OK):.0%} of their loads OK, a median of "
             f"{moved[0]:.0f} and {moved[1]:.0f} steps from the measured state",
         ])  # fmt: skip

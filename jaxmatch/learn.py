@@ -107,6 +107,8 @@ def fit_inverse(
         kind = "paper" if paper_size else "compact"
     architecture = _architecture(kind)
     recipe = _recipe(INVERSE_RECIPES, architecture, recipe, steps, _DEFAULT_INVERSE_STEPS)
+    if any(phase.recovery_weight for phase in recipe.phases):
+        raise ValueError("recovery_weight is for the forward network; the inverse has no S11")
     key = jax.random.key(0) if key is None else key
     with FitMonitor(checkpoint, progress) as monitor:
         if sweep is None:

@@ -132,7 +132,7 @@ def _match(
     if shape is not None or packed.shape == (len(packed.table),):
         return result
     # Trimmed by NumPy, because slicing on the device compiles for every length.
-    return jax.device_put(_trimmed(MatchResult(*map(np.asarray, result)), packed.shape))
+    return jax.device_put(_trimmed(jax.tree.map(np.asarray, result), packed.shape))
 
 
 @partial(jax.jit, static_argnums=4)

@@ -9,17 +9,21 @@ from jaxmatch.domain import Domain, Model, in_band, in_range, nearest_setting, r
 from jaxmatch.pairs import Pair
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import MatchResult, Status
-from jaxmatch.solvers.base import Search, Solver, select
-from jaxmatch.solvers.driver import Batch, Pool, map_blocks, run_stage
+from jaxmatch.solvers.base import Check, Search, Solver, select
+from jaxmatch.solvers.driver import Batch, Pool, map_blocks, run_stage, update_rows
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.uncertainty import (
     ANYWHERE,
+    SIGMAS,
     LoadEstimate,
     estimate_load,
     judge,
     model_sigma,
     tuned_error,
 )
+
+# Even for a load that is not known at all, the setting should let the next reading through.
+_COARSEST_RESOLUTION = 0.5
 
 
 class Rows(NamedTuple):
@@ -53,7 +57,7 @@ def match_rows(
     """Match the first `count` rows; the others are padding. `index` seeds each row."""
     stages = solver.stages(model, goal)
     believed = solver.believed_model(model)
-    block = pool.slots(model, rows.frequency[0].size)
+    block = pool.slots(model, rows.frequency[0].size, rarity=2)
     sigma = model_sigma(model)
 
     def recover(through: Model) -> tuple[Rows, jax.Array, LoadEstimate]:
@@ -63,12 +67,31 @@ def match_rows(
     load = estimates.load if believed is model else recover(believed)[2].load
     active = valid & (jnp.arange(len(valid)) < count)
     batch = Batch(Problem(believed, clean.frequency, load, goal), index, active, count)
-    searches = _first_searches(model.domain, clean, solver.start_count(model))
+    searches = _first_searches(model.domain, clean, estimates, solver.start_count(model))
+
+    @jax.vmap
+    def s_at(state: tuple[jax.Array, jax.Array]) -> jax.Array:
+        return model.s_params(*state)
+
+    checked = None
     for stage in stages:
-        searches = run_stage(stage, batch, searches, key, pool)
-    searches = searches._replace(starts=searches.starts[:, :0])
-    outcomes = clean, valid, estimates, searches
-    return map_blocks(jax.vmap(lambda row: _report(model, sigma, *row)), outcomes, count, block)
+        if isinstance(stage, Check):
+            s = map_blocks(s_at, (clean.frequency, searches.controls), count, block)
+            cost = jnp.nan_to_num(abs(TwoPort.of(s).input_reflection(load)), nan=jnp.inf)
+            searches, checked = searches._replace(cost=cost).spend(1), searches.controls
+        else:
+            searches = run_stage(stage, batch, searches, key, pool)
+
+    controls = nearest_setting(model.domain, jnp.nan_to_num(searches.controls))
+    if checked is None:
+        s = map_blocks(s_at, (clean.frequency, controls), count, block)
+    else:
+        moved = active & (controls != checked).any(axis=1)
+        few = pool.slots(model, 1, rarity=9)
+        s = update_rows(s_at, (clean.frequency, controls), s, moved, few)
+    searches = searches._replace(controls=controls, starts=searches.starts[:, :0])
+    report = jax.vmap(lambda row: _report(sigma, *row))
+    return map_blocks(report, (clean.limit, valid, estimates, searches, s), count, block)
 
 
 def _recover(model: Model, row: Rows, sigma: jax.Array) -> tuple[Rows, jax.Array, LoadEstimate]:
@@ -90,35 +113,36 @@ def _recover(model: Model, row: Rows, sigma: jax.Array) -> tuple[Rows, jax.Array
     return clean, valid & settable, estimate._replace(load=load)
 
 
-def _first_searches(domain: Domain, rows: Rows, starts: int) -> Search:
+def _first_searches(domain: Domain, rows: Rows, estimates: LoadEstimate, starts: int) -> Search:
     total, size = len(rows.limit), len(domain.controls)
     middle = jnp.broadcast_to(_middle(domain), (total, size))
+    doubt = estimates.doubt().reshape(total, -1).min(axis=1)
     return Search(
         controls=middle if rows.controls is None else rows.controls,
         cost=jnp.full(total, jnp.inf, middle.dtype),
         evaluations=jnp.full(total, rows.controls is not None, jnp.int32),
         iterations=jnp.zeros(total, jnp.int32),
-        starts=jnp.zeros((total, starts, size)),
+        starts=jnp.full((total, starts, size), jnp.inf, middle.dtype),
+        resolution=jnp.minimum(doubt / SIGMAS, _COARSEST_RESOLUTION),
     )
 
 
 def _report(
-    model: Model,
     sigma: jax.Array,
-    row: Rows,
+    limit: jax.Array,
     valid: jax.Array,
     estimate: LoadEstimate,
     search: Search,
+    matrix: jax.Array,
 ) -> MatchResult:
-    controls = nearest_setting(model.domain, jnp.nan_to_num(search.controls))
-    s = TwoPort.of(model.s_params(row.frequency, controls))
+    s = TwoPort.of(matrix)
     gamma = s.input_reflection(estimate.load)
     error = tuned_error(s, estimate, sigma)
-    status = judge(abs(gamma), error, estimate, row.limit)
+    status = judge(abs(gamma), error, estimate, limit)
     # Across frequencies, one sure failure outweighs any doubt.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
     return MatchResult(
-        controls=controls,
+        controls=search.controls,
         gamma=jnp.where(valid, gamma.complex(), 1),
         gamma_load=jnp.where(valid, estimate.load.complex(), 1),
         evaluations=jnp.where(valid, search.evaluations, 0),

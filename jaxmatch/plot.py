@@ -1,6 +1,7 @@
 """Pictures of models and matches. Each takes an optional Matplotlib axis, and returns it."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -22,7 +23,7 @@ __all__ = [
     "smith",
 ]
 
-_GUIDE = {"color": "0.35", "linestyle": ":", "linewidth": 1.2}
+_GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1.2}
 _STYLES = ("-", "--", "-.")
 
 

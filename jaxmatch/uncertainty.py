@@ -37,6 +37,11 @@ class LoadEstimate(NamedTuple):
         """The furthest that the true load may be."""
         return _furthest(abs(self.reach), self.bend)
 
+    def doubt(self) -> jax.Array:
+        """How much of |Γ| that error can be worth, at the setting that is most sensitive to it."""
+        absorption = jnp.maximum(1 - self.load.power(), _LEAST_ABSORPTION)
+        return jnp.where(self.error() < ANYWHERE, self.error() / absorption, jnp.inf)
+
 
 def model_sigma(model: Model) -> jax.Array:
     """The RMS error of one entry of S: what the model says of itself, and rounding."""
@@ -73,9 +78,9 @@ def judge(
 ) -> jax.Array:
     """The status of a predicted |Γ|."""
     # A load that seems unmatchable may be a misread of one that another setting would match.
-    absorption = jnp.maximum(1 - estimate.load.power(), _LEAST_ABSORPTION)
-    hope = jnp.where(estimate.error() < ANYWHERE, estimate.error() / absorption, jnp.inf)
-    status = jnp.where(magnitude - hope < limit, Status.UNCERTAIN.value, Status.NO_MATCH.value)
+    status = jnp.where(
+        magnitude - estimate.doubt() < limit, Status.UNCERTAIN.value, Status.NO_MATCH.value
+    )
     return jnp.where(magnitude + error < limit, Status.OK.value, status).astype(jnp.int32)
 
 

@@ -9,11 +9,11 @@ import jaxmatch as jm
 
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory):
-    """One compile cache for the workers and subprocesses of this run, and none in the home folder."""
+    """One compile cache for this run's workers and subprocesses, not the one at home."""
     base = tmp_path_factory.getbasetemp()
     folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "compiled"
-    os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-    jax.config.update("jax_compilation_cache_dir", str(folder))
+    chosen = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+    jax.config.update("jax_compilation_cache_dir", chosen)
 
 
 @pytest.fixture(scope="session")

@@ -22,7 +22,8 @@ from tests.helpers import Reactance, random_loads
 
 def match(loads, devices):
     solver = jm.solvers.SAPSO(particles=8)
-    return jm.match_load(Reactance(), 2e9, loads, solver=solver, devices=devices, pool=jm.Pool(rows=32))
+    pool = jm.Pool(rows=32)
+    return jm.match_load(Reactance(), 2e9, loads, solver=solver, devices=devices, pool=pool)
 
 def weights(devices):
     x = np.linspace(-4, 4, 40)[:, None]
@@ -40,7 +41,7 @@ if not cluster:
     inside = jax.jit(lambda loads: match(loads, jax.devices()))
     found["jit_controls"] = inside(loads).controls
     lines = inside.lower(loads).compile().as_text().splitlines()
-    collectives = [line for line in lines if re.search(r" (all-\\w+|collective-\\w+)(-\\w+)*\\(", line)]
+    collectives = [line for line in lines if re.search(r" (all|collective)(-\\w+)+\\(", line)]
     assert collectives and not any("while" in line for line in collectives)
     assert match(loads[:2], jax.devices()).controls.shape == (2, 1)
 np.savez(out, devices=jax.device_count(), **found)

@@ -8,7 +8,7 @@ THRESHOLD = 0.005
 
 
 def folded_layers(network: Any) -> list[tuple[np.ndarray, np.ndarray]]:
-    """A compact network's (kernel, bias) pairs, with its scalings folded in, and frequency in GHz."""
+    """A compact network's (kernel, bias) pairs, with scalings folded in and frequency in GHz."""
     layers = [
         [np.array(layer[part], float) for part in ("kernel", "bias")]
         for _, layer in sorted(network.params.items())

@@ -19,7 +19,12 @@ def sapso(model: Any) -> Callable:
         load = jm.recover_load(model.s_params(frequency, present), reading)
         problem = Problem(model, frequency, Pair.of(load), Goal())
         search = Search(
-            present, jnp.float32(jnp.inf), jnp.int32(1), jnp.int32(0), jnp.zeros((0, 2))
+            present,
+            jnp.float32(jnp.inf),
+            jnp.int32(1),
+            jnp.int32(0),
+            jnp.zeros((0, 2)),
+            jnp.zeros(()),
         )
         return jax.lax.while_loop(
             lambda last: ~last.done,

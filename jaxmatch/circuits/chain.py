@@ -5,7 +5,7 @@ a denominator, a matrix as entries over one common scale, and only the last step
 Impedances are relative to 50 ohm, which keeps every entry near one.
 """
 
-import math
+from functools import reduce
 from typing import NamedTuple
 
 import jax
@@ -60,7 +60,7 @@ def shunt_chain(impedance: Impedance) -> Chain:
 def cascade(*chains: Chain) -> Chain:
     """The chain matrix of two-ports in a row, from the transmitter to the antenna."""
     entries = jnp.broadcast_arrays(*(entry for chain in chains for entry in chain))
-    scale = math.prod(entries[4::5])
+    scale = reduce(jnp.multiply, entries[4::5])
     del entries[4::5]
     links = jnp.stack(entries).reshape(len(chains), 2, 2, *entries[0].shape)
     # A loop, because XLA's CPU backend may fuse a written-out product in a way that repeats

@@ -10,7 +10,7 @@ from jaxmatch.domain import ArrayLike, Control, Domain, Model, nearest_setting, 
 from jaxmatch.measurements import Sweep
 
 _BLOCK_ROWS = 2048
-_OPAQUE_FLOOR = 0.01
+OPAQUE_FLOOR = 0.01
 
 
 class Table(NamedTuple):
@@ -112,7 +112,7 @@ def state_grid(axes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def predict(model: Model, frequency: np.ndarray, controls: np.ndarray) -> np.ndarray:
+def predict(model: Model, frequency: ArrayLike, controls: ArrayLike) -> np.ndarray:
     """A model's S for any number of rows, in bounded memory, as a NumPy array."""
     blocks = [np.zeros((0, 2, 2), np.complex64)]
     for start in range(0, len(frequency), _BLOCK_ROWS):
@@ -147,7 +147,7 @@ def real_parts(s: np.ndarray) -> np.ndarray:
 
 
 def _table(inputs: np.ndarray, targets: np.ndarray, sweep: Sweep, emphasis: float) -> Table:
-    weights = (abs(sweep.s[:, 0, 1] * sweep.s[:, 1, 0]) + _OPAQUE_FLOOR) ** -emphasis
+    weights = (abs(sweep.s[:, 0, 1] * sweep.s[:, 1, 0]) + OPAQUE_FLOOR) ** -emphasis
     columns = inputs, targets, weights / weights.mean()
     return Table(*(column.astype(np.float32) for column in columns))
 

@@ -41,7 +41,9 @@ def initial_layers(
     params = Network(architecture, outputs).init(weight_key, inputs)["params"]
     for number, width in enumerate(architecture.widths, start=1):
         sums = _sums(architecture, params, inputs)[number - 1]
-        anchors = jax.random.randint(jax.random.fold_in(anchor_key, number), width, 0, len(inputs))
+        anchors = jax.random.randint(
+            jax.random.fold_in(anchor_key, number), (width,), 0, len(inputs)
+        )
         params[layer_name(number)]["bias"] = -sums[anchors, jnp.arange(width)]
     return to_layers(params)
 

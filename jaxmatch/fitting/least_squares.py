@@ -162,14 +162,14 @@ def _refit_numerators(design: Design, solution: Solution, s: np.ndarray) -> Solu
 
 
 class _Eliminated:
-    """`own @ n[j] + shared[j] @ p = targets[j]` for four outputs j, with each n[j] projected out."""
+    """`own @ n[j] + shared[j] @ p = targets[j]` for four outputs j, with n projected out."""
 
     def __init__(self, own: np.ndarray, shared: list[np.ndarray], targets: np.ndarray) -> None:
         orthonormal, self._triangle = np.linalg.qr(own)
         blocks = [np.column_stack(pair) for pair in zip(shared, targets.T, strict=True)]
         self._inside = [orthonormal.conj().T @ block for block in blocks]
         outside = [b - orthonormal @ inside for b, inside in zip(blocks, self._inside, strict=True)]
-        self._reduced = np.linalg.qr(np.vstack(outside), mode="r")
+        self._reduced = np.asarray(np.linalg.qr(np.vstack(outside), mode="r"))
         self.scale = float(np.mean(abs(self._reduced[:, :-1]) ** 2) * len(self._reduced))
 
     def solve(self, ridge: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

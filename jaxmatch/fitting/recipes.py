@@ -12,11 +12,14 @@ class Phase:
         learning_rate: The peak rate.
         width: No layer is wider than this during the phase; None for the full widths. A
             narrow network is cheap to train, and the next phase grows it.
+        recovery_weight: For RECBM-Net: adds this much of |error of S11| / (|S12 S21| + 0.01)
+            to the loss, which is about the error of a recovered load.
     """
 
     steps: int
     learning_rate: float
     width: int | None = None
+    recovery_weight: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,8 @@ FORWARD_RECIPES = {
         Phase(15_000, 6e-4, 128),
         Phase(16_000, 3e-4, 256),
         Phase(6_000, 1e-4, 512),
-        Phase(3_000, 4e-5),
+        Phase(6_000, 2e-4, 512, recovery_weight=0.25),
+        Phase(600, 1e-5, recovery_weight=0.25),
         opaque_emphasis=0.4,
     ),
     "published": _as_published(8000, 5e-8),

@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmatch.fitting.datasets import Table
+from jaxmatch.fitting.datasets import OPAQUE_FLOOR, Table
 from jaxmatch.fitting.growth import Layers, initial_layers, narrowed, to_params, widen
 from jaxmatch.fitting.recipes import Phase, Recipe
 from jaxmatch.fitting.soap import scale_by_soap
@@ -128,12 +128,14 @@ def train_until(
     share = -(-recipe.batch_size // mesh.size)
 
     def loss(layers: Layers, batch: Table) -> jax.Array:
-        errors = jnp.sum((_apply(layers, batch, architecture) - batch.targets) ** 2, axis=-1)
-        if recipe.loss == "mse":
-            errors = errors / batch.targets.shape[1]
-        else:
-            errors = jnp.sqrt(errors + 1e-14)
-        return jnp.sum(batch.weights * errors) / recipe.batch_size
+        squares = (_apply(layers, batch, architecture) - batch.targets) ** 2
+        errors = squares.mean(axis=-1) if recipe.loss == "mse" else _length(squares)
+        total = jnp.sum(batch.weights * errors)
+        if phase.recovery_weight:
+            through = _length(batch.targets[:, 2:4] ** 2) * _length(batch.targets[:, 4:6] ** 2)
+            misread = _length(squares[:, :2]) / (through + OPAQUE_FLOOR)
+            total += phase.recovery_weight * jnp.sum(misread * (batch.weights > 0))
+        return total / recipe.batch_size
 
     def run(state: TrainState, data: Table, batch_seed: jax.Array, stop: jax.Array) -> TrainState:
         def step(state: TrainState) -> TrainState:
@@ -172,6 +174,10 @@ def make_optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation
         optax.add_decayed_weights(recipe.weight_decay),
         optax.scale_by_learning_rate(rate),
     )
+
+
+def _length(squares: jax.Array) -> jax.Array:
+    return jnp.sqrt(squares.sum(axis=-1) + 1e-14)
 
 
 def _apply(layers: Layers, batch: Table, architecture: Architecture) -> Any:

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxmatch import plot
+from jaxmatch.domain import ArrayLike
 from jaxmatch.fitting.datasets import predict, random_sweep, real_parts
 from jaxmatch.match import match_load
 from jaxmatch.models.neural import NeuralModel, TrainedNetwork
@@ -76,8 +77,9 @@ def load_recovery(experiment: Experiment) -> Section:
     ]
     size = abs(cases.gamma_load)
     note = (
-        f"{len(size)} scenarios. The tuner is lossy, so the paper's recipe puts {np.mean(size > 1):.1%} "
-        f"of the loads outside the unit circle, up to {size.max():.3f}. They are kept."
+        f"{len(size)} scenarios. The tuner is lossy, so the paper's recipe puts "
+        f"{np.mean(size > 1):.1%} of the loads outside the unit circle, up to {size.max():.3f}. "
+        "They are kept."
     )
     columns = {"share with": "", names[0]: ".2%", names[1]: ".2%", "paper": ""}
     smith = partial(plot.smith, {"true load": cases.gamma_load})
@@ -110,7 +112,7 @@ def inverse_accuracy(experiment: Experiment) -> Section | None:
             "paper": "",
         },
         [[*row, "nearly 95% under 0.6%"] for row in zip(names, *figures, strict=True)],
-        f"{count:,} random settings (paper: 100,000), with the loads that the model says they match.",
+        f"{count:,} random settings (paper: 100,000), with the loads that the model matches.",
     )
     guess, true = (each[:_SCATTERED] @ np.array([1, 1j]) for each in (found, cases.best_controls))
     labels = f"{names[0]} (pF)", f"{names[1]} (pF)"
@@ -153,7 +155,7 @@ def _errors(predicted: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.nda
     return absolute, absolute / np.maximum(abs(true), np.finfo(np.float32).eps)
 
 
-def _parts(values: np.ndarray) -> np.ndarray:
+def _parts(values: ArrayLike) -> np.ndarray:
     return np.column_stack([values.real, values.imag])
 
 

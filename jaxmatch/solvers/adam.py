@@ -50,6 +50,11 @@ class Adam(Solver, Stage):
     def stages(self, model: Model, goal: Goal) -> list[Stage]:
         return [self, *onto_levels(model.domain)]
 
+    @property
+    def rarity(self) -> int:
+        # The last scenarios run for hundreds of steps while the other slots are empty.
+        return 2
+
     def width(self, problem: Problem) -> int:
         return 2
 

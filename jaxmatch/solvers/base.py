@@ -1,11 +1,11 @@
 """What a solver is: a sequence of stages, each written for one scenario."""
 
 import dataclasses
-import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.solvers.problem import Goal, Problem
@@ -24,6 +24,8 @@ class Search(NamedTuple):
         iterations: Updates of an iterative solver so far.
         starts: Settings from which a later stage may set out, `(M, K)`. The unused ones come
             last, and are infinite.
+        resolution: A cost that is lost in the load's own uncertainty, and so not worth a
+            search of the whole range to improve on.
     """
 
     controls: jax.Array
@@ -31,6 +33,7 @@ class Search(NamedTuple):
     evaluations: jax.Array
     iterations: jax.Array
     starts: jax.Array
+    resolution: jax.Array
 
     def offer(self, controls: jax.Array, cost: jax.Array) -> "Search":
         """Keep a setting if it beats the best."""
@@ -68,6 +71,11 @@ class Stage:
     # False promises that the first step is the last, which spares the driver its bookkeeping.
     iterative: ClassVar[bool] = False
 
+    @property
+    def rarity(self) -> int:
+        """How many times smaller the pool should be, if its slots would often stand idle."""
+        return 1 if self.iterative else 2
+
     def width(self, problem: Problem) -> int:
         """The settings that one step evaluates, which decides how many scenarios run at once."""
         return 1
@@ -83,6 +91,13 @@ class Stage:
     def step(self, problem: Problem, search: Search, state: Any, key: jax.Array) -> Step:
         """Advance once. `key` belongs to the scenario: fold the step's number into it."""
         raise NotImplementedError
+
+
+class Check(Stage):
+    """Learn the cost of the setting so far.
+
+    The pipeline runs this itself and keeps S, which serves again for every setting that stays.
+    """
 
 
 class Solver:
@@ -107,11 +122,13 @@ def check_settings(solver: Any, **smallest: float) -> None:
     One type for each means that `penalty=10` and `penalty=10.0` share a compilation.
     """
     for field in dataclasses.fields(solver):
-        value, kind = getattr(solver, field.name), type(field.default)
+        value: Any = getattr(solver, field.name)
+        kind = int if isinstance(field.default, int) else float
         # JAX rebuilds pytrees around tracers and placeholders, which have no value to check.
-        if field.name not in smallest or not isinstance(value, numbers.Real | str):
+        if field.name not in smallest or not isinstance(value, int | float | np.number | str):
             continue
-        if isinstance(value, str) or not value >= smallest[field.name] or kind(value) != value:
+        whole_if_needed = not isinstance(value, str) and (kind is float or value % 1 == 0)
+        if not (whole_if_needed and float(value) >= smallest[field.name]):
             raise ValueError(
                 f"{type(solver).__name__}: {field.name} must be "
                 f"{'a whole number' if kind is int else 'a number'} "

@@ -42,7 +42,7 @@ class ClosedForm(Solver):
         require_single_reflection("closed_form", goal)
         stages = best_levels(model.domain, [_Roots(), _BestInRange()], THRESHOLD)
         if self.start_count(model):
-            stages.append(Descend(THRESHOLD, 30, "keep_levels"))
+            stages.append(Descend(THRESHOLD, 12, "keep_levels"))
         return stages
 
 
@@ -95,7 +95,7 @@ class _BestInRange(Stage):
     """For each x the best y is exact, which leaves a search along x alone."""
 
     def width(self, problem: Problem) -> int:
-        return 16
+        return 32
 
     def wanted(self, search: Search) -> jax.Array:
         return search.cost >= THRESHOLD

@@ -21,7 +21,7 @@ from jaxmatch.solvers.problem import Problem
 class Pool:
     """How much of a batch one device works on at once. Results do not depend on it.
 
-    The default is `Pool(rows=1024)` on a CPU, which stays in cache, and `Pool()` elsewhere.
+    The default is `Pool(rows=9216, memory=2**25)` on a CPU, and `Pool()` elsewhere.
 
     Attributes:
         rows: Model evaluations at once; None for the whole batch.
@@ -35,19 +35,25 @@ class Pool:
         if self.memory < 1 or (self.rows is not None and self.rows < 1):
             raise ValueError(f"a pool's rows and memory must be positive, got {self}")
 
-    def slots(self, model: Model, width: int) -> int:
-        """How many scenarios fit, if each evaluates the model `width` times per step."""
+    def slots(self, model: Model, width: int, rarity: int = 1) -> int:
+        """How many scenarios fit, if each evaluates the model `width` times per step.
+
+        `rarity` shrinks a pool of limited rows by this factor: an idle slot costs as much as a
+        busy one.
+        """
         sizes = [size for leaf in jax.tree.leaves(model) for size in jnp.shape(leaf)]
         # A gradient keeps about eight float32 copies of the widest layer alive.
         rows = self.memory // (32 * max([32, *sizes]))
-        return max(1, min(rows, self.rows or rows) // width)
+        return max(1, (rows if self.rows is None else min(rows, self.rows // rarity)) // width)
 
 
-CPU_POOL = Pool(rows=1024)
+# Smaller blocks spend their time waking threads, and larger ones fall out of the cache.
+CPU_POOL = Pool(rows=9216, memory=2**25)
 ACCELERATOR_POOL = Pool()
 
 
-class Batch(NamedTuple):
+@dataclass(frozen=True)
+class Batch:
     """The scenarios on one device.
 
     Attributes:
@@ -107,7 +113,7 @@ def run_stage(stage: Stage, batch: Batch, searches: Search, key: jax.Array, pool
         return stage.step(problem_of(row), last.search, last.state, jax.random.fold_in(key, row[2]))
 
     sample = problem_of(_take(rows, 0))
-    slots = pool.slots(problems.model, stage.width(sample) * sample.points)
+    slots = pool.slots(problems.model, stage.width(sample) * sample.points, stage.rarity)
     wanted = batch.active & jax.vmap(stage.wanted)(searches)
 
     def once(row: Any, search: Search) -> Search:
@@ -118,8 +124,8 @@ def run_stage(stage: Stage, batch: Batch, searches: Search, key: jax.Array, pool
     if not stage.iterative and type(stage).wanted is Stage.wanted:
         done = map_blocks(lambda part: once(*part), (rows, searches), batch.count, slots)
         return select(batch.active, done, searches)
-    if slots < len(wanted):
-        return _run_blocks(once, rows, searches, wanted, slots)
+    if not stage.iterative:
+        return update_rows(lambda part: once(*part), (rows, searches), searches, wanted, slots)
     return jax.lax.while_loop(
         lambda steps: ~steps.done.all(),
         lambda steps: select(steps.done, steps, advance(rows, steps)),
@@ -139,21 +145,21 @@ def _queue(wanted: jax.Array, spare: int) -> tuple[jax.Array, jax.Array]:
     return queue.at[jnp.where(wanted, places - 1, len(queue))].set(numbers, mode="drop"), places[-1]
 
 
-def _run_blocks(
-    once: Callable[[Any, Search], Search],
-    rows: Any,
-    searches: Search,
-    wanted: jax.Array,
-    slots: int,
-) -> Search:
-    """For a stage of one step, whose slots all finish together."""
-    queue, length = _queue(wanted, slots)
+def update_rows(
+    function: Callable[[Any], Any], rows: Any, results: Any, wanted: jax.Array, block: int
+) -> Any:
+    """Replace the wanted rows of `results` by a batched function of `rows`, `block` at a time."""
+    if block >= len(wanted):
+        return jax.lax.cond(
+            wanted.any(), lambda: select(wanted, function(rows), results), lambda: results
+        )
+    queue, length = _queue(wanted, block)
 
-    def turn(number: jax.Array, results: Search) -> Search:
-        scenario = jax.lax.dynamic_slice_in_dim(queue, number * slots, slots)
-        return _put(results, scenario, once(*_take((rows, searches), scenario)))
+    def turn(number: jax.Array, results: Any) -> Any:
+        scenario = jax.lax.dynamic_slice_in_dim(queue, number * block, block)
+        return _put(results, scenario, function(_take(rows, scenario)))
 
-    return jax.lax.fori_loop(jnp.int32(0), -(-length // slots), turn, searches)
+    return jax.lax.fori_loop(jnp.int32(0), -(-length // block), turn, results)
 
 
 class _Loop(NamedTuple):

@@ -1,6 +1,5 @@
 """IMS-Net: the setting from one pass of the inverse network."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import jax
@@ -25,23 +24,17 @@ class IMS(Solver):
                 "train one with model = jaxmatch.fit_inverse(model)"
             )
         require_single_reflection("ims", goal)
-        return [InverseGuess(checked=False), *onto_levels(model.domain)]
+        return [InverseGuess(), *onto_levels(model.domain)]
 
 
-@dataclass(frozen=True)
 class InverseGuess(Stage):
-    """Take the inverse network's setting and, if `checked`, learn its cost."""
-
-    checked: bool
+    """Take the inverse network's setting."""
 
     def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
         model: Any = problem.model
         guess = model.inverse(load_features(problem.frequency, problem.load.complex()))
         controls = problem.setting(jnp.clip(problem.unit(guess), 0, 1))
-        search = search._replace(controls=controls).spend(1)
-        if self.checked:
-            search = search._replace(cost=problem.cost(controls)).spend(1)
-        return Step(search, None, True)
+        return Step(search._replace(controls=controls).spend(1), None, True)
 
 
 def has_inverse(model: Model) -> bool:

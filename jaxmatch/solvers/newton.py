@@ -8,7 +8,16 @@ import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.domain import ArrayLike, Model
-from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, check_settings, select
+from jaxmatch.solvers.base import (
+    THRESHOLD,
+    Check,
+    Search,
+    Solver,
+    Stage,
+    Step,
+    check_settings,
+    select,
+)
 from jaxmatch.solvers.ims import InverseGuess, has_inverse
 from jaxmatch.solvers.levels import best_levels, stepped_count
 from jaxmatch.solvers.problem import Goal, Problem
@@ -21,7 +30,9 @@ _SETTLED = 3e-4
 # On the way to a zero, a move promises nearly all that is left; at least this share.
 _SEEKING = 0.05
 # From the inverse's guess, a match that takes longer than this is better sought afresh.
-_POLISH_ITERATIONS = 8
+_POLISH_ITERATIONS = 6
+# Most descents settle in a few updates. All of a scenario's together may last this many long ones.
+_DESCENTS_IN_FULL = 2.5
 
 
 @struct.dataclass
@@ -35,12 +46,12 @@ class Newton(Solver):
 
     Attributes:
         starts: The most points of the coarse grid that are tried. Changing it compiles again.
-        iterations: The most updates from each start.
+        iterations: The most updates in one descent.
         threshold: Stop below this cost.
     """
 
     starts: int = struct.field(pytree_node=False, default=5)
-    iterations: int = 30
+    iterations: int = 12
     threshold: float = THRESHOLD
 
     def __post_init__(self) -> None:
@@ -53,10 +64,10 @@ class Newton(Solver):
         stages: list[Stage] = []
         if has_inverse(model) and goal == Goal():
             limit = jnp.minimum(self.iterations, _POLISH_ITERATIONS)
-            stages += [InverseGuess(checked=True), Descend(self.threshold, limit, "polish", 3)]
-        # Corners between frequencies slow the descent down.
-        iterations = self.iterations * (3 if goal.across else 1)
-        explore = Descend(self.threshold, iterations, "explore", 10 if stages else 1)
+            stages += [InverseGuess(), Check(), Descend(self.threshold, limit, "polish", 12)]
+        # Only the way to a zero is quadratic, and corners between frequencies slow it further.
+        iterations = self.iterations * (3 if goal != Goal() else 1) * (2 if goal.across else 1)
+        explore = Descend(self.threshold, iterations, "explore", 48 if stages else 1)
         stages += [CoarseStarts(self.threshold), explore]
         stages = best_levels(model.domain, stages, self.threshold)
         if 0 < stepped_count(model.domain) < len(model.domain.controls):
@@ -82,12 +93,11 @@ class Descend(Stage):
 
     Attributes:
         enough: The cost at which to stop.
-        iterations: The most updates from each start.
+        iterations: The most updates in one descent.
         plan: "polish": seek Γ = 0 from the best setting so far. "explore": seek it from each
             start, and where there is none, lower the cost from where that search ended.
             "keep_levels": lower the cost from each start, with stepped controls held.
-        rarity: Makes the pool this many times smaller, for a stage that few scenarios reach:
-            an idle slot costs as much as a busy one.
+        rarity: See `Stage.rarity`.
     """
 
     enough: ArrayLike
@@ -98,10 +108,11 @@ class Descend(Stage):
     iterative = True
 
     def width(self, problem: Problem) -> int:
-        return self.rarity * (1 + len(problem.domain.controls))
+        return 1 + len(problem.domain.controls)
 
     def wanted(self, search: Search) -> jax.Array:
-        return search.cost >= self.enough
+        has_starts = self.plan == "polish" or jnp.isfinite(search.starts[:2]).any()
+        return (search.cost >= self.enough) & has_starts
 
     def init(self, problem: Problem, search: Search) -> Descent:
         return self._set_out(problem, search, jnp.int32(0))
@@ -131,11 +142,13 @@ class Descend(Stage):
             state.iteration >= self.iterations
         )
         if self.plan == "polish":
-            return Step(search, onward, ended | ~self.wanted(search))
+            return Step(search, onward, ended | (search.cost < self.enough))
         lowering = _at(unit, state.start, jnp.array(False))
         following = select(state.seeking, lowering, self._set_out(problem, search, state.start + 1))
         state = select(ended, following, onward)
-        return Step(search, state, ~self.wanted(search) | ~jnp.isfinite(state.unit[0]))
+        spent = search.iterations >= _DESCENTS_IN_FULL * self.iterations
+        exhausted = ~jnp.isfinite(state.unit[0]) | (spent & (self.plan == "explore"))
+        return Step(search, state, exhausted | (search.cost < self.enough))
 
     def _set_out(self, problem: Problem, search: Search, start: jax.Array) -> Descent:
         listed = jnp.take(search.starts, start, axis=0, mode="fill", fill_value=jnp.inf)

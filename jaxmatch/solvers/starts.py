@@ -29,7 +29,7 @@ class CoarseStarts(Stage):
         return math.prod(_shape(problem.domain))
 
     def wanted(self, search: Search) -> jax.Array:
-        return search.cost >= self.enough
+        return search.cost >= jnp.maximum(self.enough, search.resolution)
 
     def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
         shape = _shape(problem.domain)

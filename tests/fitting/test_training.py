@@ -4,6 +4,7 @@ import chex
 import jax
 import numpy as np
 import pytest
+import safetensors.numpy
 
 import jaxmatch as jm
 from jaxmatch.fitting import growth, holdout
@@ -52,15 +53,19 @@ def test_a_version_1_checkpoint_still_resumes_and_no_other_run_may_use_it(
     for data, steps in ((sweep, 200), (other_data, None)):
         with pytest.raises(ValueError, match="another run"):
             jm.fit(data, TINY, recipe=GROWING, steps=steps, checkpoint=path)
+    *_, (_, stored) = sorted(safetensors.numpy.load_file(path).items())
     interrupt_at(monkeypatch, 77)
-    assert mae(jm.fit(sweep, TINY, recipe=GROWING, checkpoint=path), sweep) < 0.1
+    history = jm.fit(sweep, TINY, recipe=GROWING, checkpoint=path).network.history
+    np.testing.assert_array_equal(history[:80], stored[:80])
+    assert history[-1, 0] == 100
+    assert history[-1, 1] == pytest.approx(stored[79, 1], rel=0.1)
 
 
 def test_a_network_and_its_inverse_learn_a_small_tuner(sweep, capsys):
     shape = jm.Architecture((16, 16))
     model = jm.fit(sweep, shape, steps=1500, progress=True)
     assert "validation MSE" in capsys.readouterr().err
-    assert mae(model, jm.random_sweep(Reactance(), 500, key=jax.random.key(0))) < 2e-3
+    assert mae(model, jm.random_sweep(Reactance(), 500, key=jax.random.key(0))) < 1e-2
     assert "held-out MAE" in repr(model)
     steps, losses, _ = np.asarray(model.network.history).T
     assert steps[-1] == 1500

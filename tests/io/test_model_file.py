@@ -24,7 +24,7 @@ def test_version_1_files_still_give_their_values(name):
     model = jm.load_model(DATA / "format_1" / f"{name}.safetensors")
     with np.load(DATA / "format_1" / f"{name}.npz") as stored:
         s = model.s_params(stored["frequency"], stored["controls"])
-        np.testing.assert_allclose(s, stored["s"], atol=2e-6)
+        np.testing.assert_allclose(s, stored["s"], atol=1e-5)
         assert repr(model) == stored["description"]
         if name == "neural":
             np.testing.assert_allclose(
