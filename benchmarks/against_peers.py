@@ -1,6 +1,7 @@
 """Other tools on the same weights, scenarios, threads and stop rule."""
 
 import importlib
+from functools import partial
 from typing import NamedTuple
 
 from benchmarks.common import SCENARIOS, compliance, matcher, model, scenarios
@@ -34,7 +35,7 @@ PEERS = (
 
 def compare() -> Table:
     """Time per scenario of each peer that is installed, over ours."""
-    ours, rows = {}, []
+    rows = []
     for peer in PEERS:
         module, function = peer.function.split(".")
         try:
@@ -43,10 +44,10 @@ def compare() -> Table:
             rows.append([peer.solver, f"{peer.title}: needs {error.name}", *[None] * 6])
             continue
         fitted = model("rational" if peer.solver == "closed_form" else "compact")
-        if peer.solver not in ours:
-            ours[peer.solver] = timed(matcher(fitted, scenarios(), peer.solver), 2.0, 2)
-        mine, cases, match = ours[peer.solver], scenarios(peer.count), prepare(fitted)
-        theirs = timed(lambda match=match, cases=cases: match(cases), budget=2.0)
+        cases = scenarios(peer.count)
+        # Ours is timed anew beside each peer, because a machine's speed drifts.
+        mine = timed(matcher(fitted, scenarios(), peer.solver))
+        theirs = timed(partial(prepare(fitted), cases))
         each = theirs.run_seconds / peer.count
         shares = (
             compliance(cases, mine.value.controls[: peer.count]),

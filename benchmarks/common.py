@@ -46,11 +46,17 @@ def compliance(cases: jm.Scenarios, controls: Any) -> float:
     return float(np.mean(true_magnitudes(TUNER, cases.frequency, controls, cases.gamma_load) < 0.2))
 
 
-def forward_seconds(fitted: Any, rows: int) -> float:
-    """The time of one bare jitted forward pass, with its inputs already on the device."""
+def forward_pass(fitted: Any, rows: int) -> Callable[[], jax.Array]:
+    """One bare jitted forward pass, with its inputs already on the device."""
     cases = scenarios(rows)
     arguments = jax.device_put((fitted, cases.frequency, cases.controls))
-    return timed(lambda: _forward(*arguments), budget=1.0, least_runs=3).run_seconds
+    return lambda: _forward(*arguments)
+
+
+def time_ratio(call: Callable, baseline: Callable, seconds: float = 0.5) -> float:
+    """One call's time over another's. They take turns, because a machine's speed drifts."""
+    rounds = [[timed(each, seconds).run_seconds for each in (call, baseline)] for _ in range(3)]
+    return float(np.median([ours / theirs for ours, theirs in rounds]))
 
 
 @cache

@@ -1,17 +1,21 @@
 """Speed by batch size, and against the bare forward pass."""
 
+from collections.abc import Callable
+
 import jax
+import numpy as np
 
 import jaxmatch as jm
 from benchmarks.common import (
     SCENARIOS,
     TUNER,
     compliance,
-    forward_seconds,
+    forward_pass,
     matcher,
     matmul_peak,
     model,
     scenarios,
+    time_ratio,
 )
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import peak_memory_bytes, timed
@@ -23,7 +27,7 @@ CASES = (
     ("compact", "adam"),
     ("compact", "sapso"),
 )
-LONGEST_SECONDS = 15
+LONGEST_SECONDS = 10
 
 
 def scaling() -> Table:
@@ -36,7 +40,11 @@ def scaling() -> Table:
             if size > SCENARIOS and size * seconds_each > LONGEST_SECONDS:
                 break
             cases = scenarios(size)
-            run = timed(matcher(fitted, cases, solver), budget=1.0, least_runs=3)
+            run = timed(
+                matcher(fitted, cases, solver),
+                budget=1.0,
+                least_runs=3 if seconds_each * size < 2 else 1,
+            )
             peak, score = _peak_megabytes(), jm.evaluate(TUNER, cases, run.value)
             seconds_each = run.run_seconds / size
             share = flops and score.evaluations * flops / seconds_each / matmul_peak()
@@ -54,34 +62,37 @@ def scaling() -> Table:
 
 def overhead() -> Table:
     """Ratios to the work that no matcher can avoid."""
-    compact = model("compact")
+    compact, paper, cases = model("compact"), model("paper"), scenarios()
+    forward = forward_pass(compact, SCENARIOS)
 
-    def measure(name: str, solver: str, count: int) -> tuple[float, float, float]:
-        cases = scenarios(count)
-        run = timed(matcher(model(name), cases, solver), budget=2.0, least_runs=3)
-        evaluations = float(run.value.evaluations.astype(float).sum())
-        return run.run_seconds, evaluations, compliance(cases, run.value.controls)
+    def against(call: Callable, baseline: Callable, on: jm.Scenarios = cases) -> tuple[float, ...]:
+        result = call()
+        evaluations = np.sum(result.evaluations, dtype=float)
+        return time_ratio(call, baseline), compliance(on, result.controls), evaluations
 
-    forward = forward_seconds(compact, SCENARIOS)
-    auto, _, auto_ok = measure("compact", "auto", SCENARIOS)
-    closed, _, closed_ok = measure("rational", "closed_form", SCENARIOS)
-    sapso, sapso_passes, sapso_ok = measure("compact", "sapso", SCENARIOS)
-    large, _, large_ok = measure("compact", "auto", 100 * SCENARIOS)
-    singles = [jm.Scenarios(*row) for row in zip(*scenarios(200), strict=True)]
-    runs = sorted(timed(matcher(compact, one), 0.005, 5).run_seconds for one in singles)
-    single = runs[len(runs) // 2] / forward_seconds(compact, 1)
-    paper_count = 200 if jax.default_backend() == "cpu" else SCENARIOS
-    paper, paper_passes, paper_ok = measure("paper", "sapso", paper_count)
-    peak_share = paper_passes * model("paper").network.flops / paper / matmul_peak()
-    per_pass = sapso / sapso_passes / (forward / SCENARIOS)
+    auto, auto_ok, _ = against(matcher(compact, cases), forward)
+    closed, closed_ok, _ = against(matcher(model("rational"), cases, "closed_form"), forward)
+    sapso, sapso_ok, sapso_passes = against(matcher(compact, cases, "sapso"), forward)
+    per_pass = sapso * SCENARIOS / sapso_passes
+    many = scenarios(100 * SCENARIOS)
+    large, large_ok, _ = against(matcher(compact, many), matcher(compact, cases), many)
+    singles = (matcher(compact, jm.Scenarios(*row)) for row in zip(*scenarios(50), strict=True))
+    one_row = forward_pass(compact, 1)
+    single = np.median([time_ratio(call, one_row, seconds=0.005) for call in singles])
+    paper_count = 250 if jax.default_backend() == "cpu" else SCENARIOS
+    few = scenarios(paper_count)
+    run = timed(matcher(paper, few, "sapso"))
+    paper_flops = np.sum(run.value.evaluations, dtype=float) * paper.network.flops
+    peak_share = paper_flops / run.run_seconds / matmul_peak()
+    paper_ok = compliance(few, run.value.controls)
     bare = "one compact forward pass over 9000 rows"
     rows = [
-        ["auto, 9000 scenarios", bare, auto / forward, "at most 10", auto_ok],
-        ["closed_form, 9000 scenarios", bare, closed / forward, "at most 2", closed_ok],
+        ["auto, 9000 scenarios", bare, auto, "at most 10", auto_ok],
+        ["closed_form, 9000 scenarios", bare, closed, "at most 2", closed_ok],
         ["SAPSO, per counted evaluation", "a row of that pass", per_pass, "at most 2", sapso_ok],
-        ["auto, 900,000 scenarios", "auto, 9000 scenarios", large / auto, "at most 120", large_ok],
+        ["auto, 900,000 scenarios", "auto, 9000 scenarios", large, "at most 120", large_ok],
         [
-            "auto, one scenario (median of 200)",
+            "auto, one scenario (median of 50)",
             "a forward pass of one row",
             single,
             "at most 5",
@@ -96,7 +107,10 @@ def overhead() -> Table:
         ],
     ]
     columns = {"ours": "", "against": "", "ratio": ".3g", "target": "", "comply": ".2%"}
-    note = f"The forward pass over 9000 rows took {1e3 * forward:.2f} ms."
+    note = (
+        "Each ratio is the median of three rounds that time both sides in turn. "
+        f"The forward pass over 9000 rows takes {1e3 * timed(forward).run_seconds:.1f} ms."
+    )
     return Table("Against the bare forward pass", columns, rows, note)
 
 

@@ -74,6 +74,8 @@ def fit(
         architecture = _architecture(kind, "'auto', 'rational', ")
         usual = max(_FEWEST_DEFAULT_STEPS, _DEFAULT_EPOCHS * len(sweep) // 512)
         recipe = _recipe(FORWARD_RECIPES, architecture, recipe, steps, usual)
+        if recipe.loss == "reflection":
+            raise ValueError("the loss 'reflection' is for an inverse network")
         return fit_forward(sweep, domain, architecture, recipe, key, _mesh(devices), monitor)
 
 
@@ -99,7 +101,7 @@ def fit_inverse(
         kind: "compact", "paper" or an `Architecture`. The default is "paper" for a paper-size
             model, and otherwise "compact".
         sweep: The predictions to learn from, such as `grid_sweep(model)`. The default is
-            500,000 random points.
+            up to 500,000 random points.
         recipe: As in `fit`, like the remaining arguments. The default lasts 20,000 steps.
     """
     if kind is None:

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 
 from jaxmatch.domain import ArrayLike, Domain, Model
 from jaxmatch.mesh import Devices, device_mesh, replicate
-from jaxmatch.packing import Layout, Packed, describe_bad_rows, pack
+from jaxmatch.packing import Layout, Packed, describe_bad_rows, pack, surely_valid
 from jaxmatch.pipeline import match_rows
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.sharding import spread
@@ -173,6 +173,9 @@ def _trimmed(result: MatchResult, shape: tuple[int, ...]) -> MatchResult:
 
 
 def _warn_of_bad_rows(domain: Domain, packed: Packed, result: MatchResult) -> None:
+    # Checked while the device works, so that a clean batch need not wait for it.
+    if surely_valid(domain, packed):
+        return
     status = np.asarray(result.status).ravel()[: math.prod(packed.shape)]
     if invalid := int(np.count_nonzero(status == Status.INVALID.value)):
         warnings.warn(describe_bad_rows(domain, packed, invalid), stacklevel=4)

@@ -4,6 +4,7 @@ Outside `jit` NumPy broadcasts and pads, which compiles nothing and makes one tr
 """
 
 import math
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -91,6 +92,21 @@ def padded_length(count: int, growth: int) -> int:
     while length < count:
         length *= growth
     return length
+
+
+def surely_valid(domain: Domain, packed: Packed) -> bool:
+    """True if no row of a concrete table can be invalid. Rows near an edge may give False."""
+    lowest, highest = _column_bounds(domain, packed.layout)
+    table = packed.table[: math.prod(packed.shape)]
+    return bool(((table >= lowest) & (table <= highest)).all())
+
+
+@lru_cache(maxsize=64)
+def _column_bounds(domain: Domain, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+    bounds = np.repeat([domain.band, (-1e9, 1e9), (-1e9, 1e9)], layout.points or 1, axis=0)
+    ranges = [(each.lower, each.upper) for each in domain.controls[: layout.controls]]
+    lowest, highest = np.array([*bounds, (1e-9, 1e9), (0, 1e9), *ranges]).T
+    return lowest, highest
 
 
 def describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:

@@ -8,13 +8,18 @@ import numpy as np
 
 from jaxmatch.domain import ArrayLike, Control, Domain, Model, nearest_setting, real_array
 from jaxmatch.measurements import Sweep
+from jaxmatch.reflection import input_reflection
 
 _BLOCK_ROWS = 2048
+_SLOPE_STEP = 0.004
 OPAQUE_FLOOR = 0.01
 
 
 class Table(NamedTuple):
-    """Rows to learn from: `inputs` `(N, I)`, `targets` `(N, O)` and `weights` `(N,)`."""
+    """Rows to learn from: `inputs` `(N, I)`, `targets` `(N, O)` and `weights` `(N,)`.
+
+    For the "reflection" loss the weights are `(N, 2, O)`: a matrix that acts on a row's error.
+    """
 
     inputs: ArrayLike
     targets: ArrayLike
@@ -128,8 +133,11 @@ def forward_table(sweep: Sweep, opaque_emphasis: float) -> Table:
     return _table(inputs, real_parts(sweep.s), sweep, opaque_emphasis)
 
 
-def inverse_table(sweep: Sweep, opaque_emphasis: float) -> Table:
-    """IMS-Net's rows: frequency and the load that a setting matches, to that setting."""
+def inverse_table(sweep: Sweep, opaque_emphasis: float, slopes_of: Model | None) -> Table:
+    """IMS-Net's rows: frequency and the load that a setting matches, to that setting.
+
+    With a model as `slopes_of`, the weights are the slopes of Γ along each scaled control.
+    """
     s11, s12, s21, s22 = sweep.s.reshape(-1, 4).T
     with np.errstate(divide="ignore", invalid="ignore"):
         load = s11 / (s11 * s22 - s12 * s21)
@@ -138,7 +146,22 @@ def inverse_table(sweep: Sweep, opaque_emphasis: float) -> Table:
     plausible = abs(load) < 1.5
     if not plausible.any():
         raise ValueError("this model matches no passive load, so there is no inverse to learn")
-    return _table(inputs, sweep.controls, sweep, opaque_emphasis).rows(plausible)
+    table = _table(inputs, sweep.controls, sweep, opaque_emphasis).rows(plausible)
+    if slopes_of is None:
+        return table
+    return table._replace(weights=_slopes(slopes_of, sweep[plausible], load[plausible]))
+
+
+def _slopes(model: Model, sweep: Sweep, load: np.ndarray) -> np.ndarray:
+    # A finite step, which saturates where a match is sharper than any network could hit.
+    columns = []
+    for index, control in enumerate(model.domain.controls):
+        step = np.where(sweep.controls[:, index] < control.middle, _SLOPE_STEP, -_SLOPE_STEP)
+        moved = sweep.controls.copy()
+        moved[:, index] += step * control.span / 2
+        gamma = np.asarray(input_reflection(predict(model, sweep.frequency, moved), load))
+        columns.append(np.stack([gamma.real, gamma.imag], axis=-1) / step[:, None])
+    return np.stack(columns, axis=-1).astype(np.float32)
 
 
 def real_parts(s: np.ndarray) -> np.ndarray:

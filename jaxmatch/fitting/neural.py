@@ -59,7 +59,8 @@ def fit_inverse_network(
     monitor: Monitor,
 ) -> TrainedNetwork:
     """Train on the loads that the settings of `predicted`, the model's own sweep, match."""
-    table = datasets.inverse_table(predicted, recipe.opaque_emphasis)
+    slopes_of = model if recipe.loss == "reflection" else None
+    table = datasets.inverse_table(predicted, recipe.opaque_emphasis, slopes_of)
     count = len(table.inputs)
     order = np.random.default_rng(jax.random.key_data(key).tolist()).permutation(count)
     held = order < max(1, recipe.validation_share * count)

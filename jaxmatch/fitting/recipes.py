@@ -1,6 +1,7 @@
 """How a network is trained: the optimiser, the loss and the schedule."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 
 @dataclass(frozen=True)
@@ -29,8 +30,8 @@ class Recipe:
     Attributes:
         phases: What is run, in order. The last one has the full widths.
         optimizer: "soap" or "adam".
-        loss: "mse"; or "distance", the mean length of a row's error, which a few hard rows
-            cannot dominate.
+        loss: "mse"; "distance", the mean length of a row's error, which a few hard rows cannot
+            dominate; or, for an inverse, "reflection": the |Γ| that the error would cause.
         batch_size: Rows per step, drawn with replacement and shared out over the devices. If
             it is the number of training rows, every step takes each of them once.
         decay_power: The rate falls as (1 - step / steps) to this power, after a short warm-up.
@@ -58,8 +59,8 @@ class Recipe:
         object.__setattr__(self, "phases", tuple(self.phases))
         if self.optimizer not in ("soap", "adam"):
             raise ValueError(f"optimizer must be 'soap' or 'adam', got {self.optimizer!r}")
-        if self.loss not in ("mse", "distance"):
-            raise ValueError(f"loss must be 'mse' or 'distance', got {self.loss!r}")
+        if self.loss not in ("mse", "distance", "reflection"):
+            raise ValueError(f"loss must be 'mse', 'distance' or 'reflection', got {self.loss!r}")
         if not self.phases or self.phases[-1].width is not None:
             raise ValueError("a recipe needs a last phase with the full widths (width=None)")
         if min(self.batch_size, self.refresh_every, *(p.steps for p in self.phases)) < 1:
@@ -87,34 +88,28 @@ def _as_published(epochs: int, learning_rate: float) -> Recipe:
     return Recipe((phase,), "adam", "mse", decay_power=0.0, momentum=0.9)
 
 
-def _growing(*phases: Phase, opaque_emphasis: float) -> Recipe:
-    return Recipe(
-        phases, batch_size=1024, decay_power=2.0, refresh_every=50, opaque_emphasis=opaque_emphasis
-    )
-
+_growing = partial(Recipe, batch_size=1024, decay_power=2.0, refresh_every=50)
 
 FORWARD_RECIPES = {
     "compact": Recipe((Phase(300_000, 5e-3),), momentum=0.97, opaque_emphasis=0.5),
     "paper": _growing(
-        Phase(15_000, 2e-3, 64),
-        Phase(15_000, 6e-4, 128),
-        Phase(16_000, 3e-4, 256),
-        Phase(6_000, 1e-4, 512),
-        Phase(6_000, 2e-4, 512, recovery_weight=0.25),
-        Phase(600, 1e-5, recovery_weight=0.25),
+        (
+            Phase(15_000, 2e-3, 64),
+            Phase(15_000, 6e-4, 128),
+            Phase(16_000, 3e-4, 256),
+            Phase(6_000, 1e-4, 512),
+            Phase(6_000, 2e-4, 512, recovery_weight=0.25),
+            Phase(600, 1e-5, recovery_weight=0.25),
+        ),
         opaque_emphasis=0.4,
     ),
     "published": _as_published(8000, 5e-8),
 }
 
 INVERSE_RECIPES = {
-    "compact": Recipe((Phase(150_000, 5e-3),), momentum=0.97, opaque_emphasis=0.5),
+    "compact": Recipe((Phase(80_000, 5e-3),), loss="reflection", momentum=0.97),
     "paper": _growing(
-        Phase(20_000, 2e-3, 64),
-        Phase(15_000, 6e-4, 128),
-        Phase(6_000, 2e-4, 256),
-        Phase(1_000, 2e-5),
-        opaque_emphasis=0.5,
+        (Phase(15_000, 2e-3, 64), Phase(10_000, 6e-4, 128), Phase(200, 1e-5)), loss="reflection"
     ),
     "published": _as_published(3000, 2e-5),
 }

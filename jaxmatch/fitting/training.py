@@ -12,8 +12,9 @@ import numpy as np
 import optax
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxmatch.fitting.datasets import OPAQUE_FLOOR, Table
+from jaxmatch.fitting.datasets import Table
 from jaxmatch.fitting.growth import Layers, initial_layers, narrowed, to_params, widen
+from jaxmatch.fitting.losses import row_losses
 from jaxmatch.fitting.recipes import Phase, Recipe
 from jaxmatch.fitting.soap import scale_by_soap
 from jaxmatch.mesh import AXIS, replicate
@@ -127,15 +128,9 @@ def train_until(
     optimizer = make_optimizer(recipe, phase)
     share = -(-recipe.batch_size // mesh.size)
 
-    def loss(layers: Layers, batch: Table) -> jax.Array:
-        squares = (_apply(layers, batch, architecture) - batch.targets) ** 2
-        errors = squares.mean(axis=-1) if recipe.loss == "mse" else _length(squares)
-        total = jnp.sum(batch.weights * errors)
-        if phase.recovery_weight:
-            through = _length(batch.targets[:, 2:4] ** 2) * _length(batch.targets[:, 4:6] ** 2)
-            misread = _length(squares[:, :2]) / (through + OPAQUE_FLOOR)
-            total += phase.recovery_weight * jnp.sum(misread * (batch.weights > 0))
-        return total / recipe.batch_size
+    def loss(layers: Layers, batch: Table, counted: jax.Array) -> jax.Array:
+        errors = _apply(layers, batch, architecture) - batch.targets
+        return jnp.sum(counted * row_losses(errors, batch, recipe, phase)) / recipe.batch_size
 
     def run(state: TrainState, data: Table, batch_seed: jax.Array, stop: jax.Array) -> TrainState:
         def step(state: TrainState) -> TrainState:
@@ -145,8 +140,8 @@ def train_until(
                 rows = jnp.arange(recipe.batch_size)
             mine = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
             batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
-            batch = batch._replace(weights=jnp.where(mine < recipe.batch_size, batch.weights, 0))
-            gradients = jax.lax.psum(jax.grad(loss)(state.layers, batch), AXIS)
+            gradients = jax.grad(loss)(state.layers, batch, mine < recipe.batch_size)
+            gradients = jax.lax.psum(gradients, AXIS)
             updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
             layers: Any = optax.apply_updates(state.layers, updates)
             return TrainState(state.step + 1, layers, moments, state.history)
@@ -174,10 +169,6 @@ def make_optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation
         optax.add_decayed_weights(recipe.weight_decay),
         optax.scale_by_learning_rate(rate),
     )
-
-
-def _length(squares: jax.Array) -> jax.Array:
-    return jnp.sqrt(squares.sum(axis=-1) + 1e-14)
 
 
 def _apply(layers: Layers, batch: Table, architecture: Architecture) -> Any:

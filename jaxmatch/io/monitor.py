@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from importlib.util import find_spec
 from types import TracebackType
 
 import jax
@@ -19,7 +20,8 @@ class FitMonitor:
     def __init__(self, checkpoint: PathLike | None, progress: bool | None) -> None:
         self._checkpoint = None if checkpoint is None else check_writable(checkpoint)
         console = Console(stderr=True)
-        live = console.is_terminal or console.is_jupyter
+        # In a notebook, Rich draws its bar with ipywidgets.
+        live = find_spec("ipywidgets") is not None if console.is_jupyter else console.is_terminal
         # A log file gets a line now and then instead of a bar, and only when asked.
         self._lines = console if progress and not live else None
         self._last_line = ("", 0.0)

@@ -153,7 +153,7 @@ class Descend(Stage):
     def _set_out(self, problem: Problem, search: Search, start: jax.Array) -> Descent:
         listed = jnp.take(search.starts, start, axis=0, mode="fill", fill_value=jnp.inf)
         unit = problem.unit(search.controls if self.plan == "polish" else listed)
-        may_seek = self.plan == "explore" and not problem.goal.across
+        may_seek = self.plan == "explore" and problem.goal == Goal()
         return _at(unit, start, may_seek & (start != LOWEST_COST_ROW))
 
 

@@ -15,7 +15,7 @@ from jaxmatch.solvers.problem import Problem
 
 _POINTS = {1: 32, 2: 13, 3: 6, 4: 4}
 
-# The row of `Search.starts` that holds the grid's lowest cost. The others lie near zeros of Γ.
+# The row of `Search.starts` that holds the grid's lowest cost. The others lie in valleys.
 LOWEST_COST_ROW = 1
 
 
@@ -41,7 +41,8 @@ class CoarseStarts(Stage):
         costs = problem.cost_of(response.shortfall)
         places, depths = controls, costs
         if not problem.goal.across:
-            places, depths = _between_points(response.gamma / response.transfer, controls, shape)
+            top = Pair.of(1) if problem.goal.objective == "gain" else response.gamma
+            places, depths = _between_points(top / response.transfer, controls, shape)
         bottoms = jnp.where(_local_minima(depths.reshape(shape)).ravel(), depths, jnp.inf)
         picked, values = lowest(bottoms, len(search.starts) - 1)
         starts = jnp.where(jnp.isfinite(values)[:, None], places[picked], jnp.inf)
@@ -61,8 +62,8 @@ def _between_points(
 ) -> tuple[jax.Array, jax.Array]:
     """For each point, where |ratio|² is least on the way to its next neighbours, and its value.
 
-    Γ over the transmitted wave moves on a nearly straight line as one element is tuned. So two
-    points tell of a valley between them, however narrow it is.
+    Γ, or for gain 1, over the transmitted wave moves on a nearly straight line as one element is
+    tuned. So two points tell of a valley between them, however narrow it is.
     """
     indices = lattice_indices(shape)
     ahead = np.minimum(indices[None] + np.eye(len(shape), dtype=int)[:, None], np.array(shape) - 1)

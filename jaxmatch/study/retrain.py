@@ -21,7 +21,7 @@ def retrain(
     points: int = 501,
     forward: str | None = None,
 ) -> Model:
-    """Train networks for the reference tuner on the paper's grid, on all of JAX's devices.
+    """Train networks for the reference tuner on all of JAX's devices.
 
     Checkpoints lie beside `out`, so the same call resumes an interrupted run.
 
@@ -31,7 +31,7 @@ def retrain(
         out: The model file to write.
         recipe: A named recipe; the default is the kind's.
         steps: Stretches or shortens the recipe.
-        points: Grid points along each control.
+        points: Points along each control of the training grid.
         forward: With "inverse": the model to invert; the default is the bundled one.
     """
     check_writable(out)
@@ -52,7 +52,8 @@ def retrain(
         model = fit(grid_sweep(reference_tuner(), points=points), kind, **settings("forward"))
         save_model(model, out)
     if network != "forward":
-        predictions = grid_sweep(model, points=points)
+        # The paper's grid for its own recipe. Ours needs three predictions a row, and fewer rows.
+        predictions = grid_sweep(model, points=points) if recipe == "published" else None
         model = fit_inverse(model, kind, sweep=predictions, **settings("inverse"))
         save_model(model, out)
     return model

@@ -70,7 +70,7 @@ def test_any_load_gets_the_best_setting_in_range(tuner, rational, strict, solver
         best = brute_force(model, FREQUENCY, loads)
         assert (best > 0.2).sum() > 20
         assert (abs(result.gamma) < best + CLOSE).all()
-        assert (np.asarray(result.status)[best > 0.25] == jm.Status.NO_MATCH).all()
+        np.testing.assert_array_equal(result.status == jm.Status.NO_MATCH, abs(result.gamma) >= 0.2)
 
 
 def test_newton_with_an_inverse_also_finds_the_best_for_unmatchable_loads(compact):

@@ -1,0 +1,31 @@
+"""What a row's error costs in training."""
+
+import jax
+import jax.numpy as jnp
+
+from jaxmatch.fitting.datasets import OPAQUE_FLOOR, Table
+from jaxmatch.fitting.recipes import Phase, Recipe
+
+# Past this |Γ| a row counts for less and less, so that hopeless ones do not take the network over.
+_FORGIVING_FROM = 0.2
+# Keeps a setting from drifting along a valley in which Γ hardly changes.
+_PULL_TO_TARGET = 0.1
+
+
+def row_losses(errors: jax.Array, batch: Table, recipe: Recipe, phase: Phase) -> jax.Array:
+    """The loss `(N,)` of errors `(N, O)` in the scaled outputs."""
+    if recipe.loss == "reflection":
+        gamma = _length(jnp.sum(batch.weights * errors[:, None], axis=-1))
+        softened = _FORGIVING_FROM * jnp.log1p(gamma / _FORGIVING_FROM)
+        return softened + _PULL_TO_TARGET * _length(errors)
+    losses = batch.weights * (
+        (errors**2).mean(axis=-1) if recipe.loss == "mse" else _length(errors)
+    )
+    if phase.recovery_weight:
+        through = _length(batch.targets[:, 2:4]) * _length(batch.targets[:, 4:6])
+        losses += phase.recovery_weight * _length(errors[:, :2]) / (through + OPAQUE_FLOOR)
+    return losses
+
+
+def _length(rows: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.sum(rows**2, axis=-1) + 1e-14)
