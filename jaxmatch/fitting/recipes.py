@@ -94,12 +94,11 @@ FORWARD_RECIPES = {
     "compact": Recipe((Phase(300_000, 5e-3),), momentum=0.97, opaque_emphasis=0.5),
     "paper": _growing(
         (
-            Phase(15_000, 2e-3, 64),
-            Phase(15_000, 6e-4, 128),
-            Phase(16_000, 3e-4, 256),
-            Phase(6_000, 1e-4, 512),
-            Phase(6_000, 2e-4, 512, recovery_weight=0.25),
-            Phase(600, 1e-5, recovery_weight=0.25),
+            Phase(30_000, 2e-3, 64, recovery_weight=0.15),
+            Phase(30_000, 6e-4, 128, recovery_weight=0.15),
+            Phase(30_000, 3e-4, 256, recovery_weight=0.15),
+            Phase(16_000, 2e-4, 512, recovery_weight=0.15),
+            Phase(1_000, 1e-5, recovery_weight=0.15),
         ),
         opaque_emphasis=0.4,
     ),
