@@ -2,7 +2,6 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PYTEST := -m pytest -n 2 --dist loadfile
 
 .PHONY: demo test lint benchmark test-versions
 
@@ -10,7 +9,7 @@ demo: $(VENV)/.installed
 	$(BIN)/jaxmatch demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python $(PYTEST) $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist worksteal --quick-compile $(ARGS)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

@@ -32,8 +32,7 @@ def scenarios(count: int = SCENARIOS, seed: int = REPORTED_SEED) -> jm.Scenarios
 
 def matcher(fitted: Any, cases: jm.Scenarios, solver: Any = "auto") -> Callable[[], jm.MatchResult]:
     """The call that is timed, with the Python overhead that a user pays."""
-    visible = cases.frequency, cases.gamma_in, cases.controls
-    return lambda: jm.match_batch(fitted, *visible, solver=solver)
+    return lambda: jm.match_batch(fitted, *cases[:3], solver=solver)
 
 
 def true_magnitudes(tuner: Any, frequency: Any, controls: Any, load: Any) -> np.ndarray:
@@ -44,19 +43,6 @@ def true_magnitudes(tuner: Any, frequency: Any, controls: Any, load: Any) -> np.
 def compliance(cases: jm.Scenarios, controls: Any) -> float:
     """The share of the scenarios that these settings match."""
     return float(np.mean(true_magnitudes(TUNER, cases.frequency, controls, cases.gamma_load) < 0.2))
-
-
-def forward_pass(fitted: Any, rows: int) -> Callable[[], jax.Array]:
-    """One bare jitted forward pass, with its inputs already on the device."""
-    cases = scenarios(rows)
-    arguments = jax.device_put((fitted, cases.frequency, cases.controls))
-    return lambda: _forward(*arguments)
-
-
-def time_ratio(call: Callable, baseline: Callable, seconds: float = 0.5) -> float:
-    """One call's time over another's. They take turns, because a machine's speed drifts."""
-    rounds = [[timed(each, seconds).run_seconds for each in (call, baseline)] for _ in range(3)]
-    return float(np.median([ours / theirs for ours, theirs in rounds]))
 
 
 @cache
@@ -74,8 +60,3 @@ def show(table: Table) -> Table:
     """Print a table as Markdown, at once."""
     print(f"\n## {table.title}\n\n{table.markdown()}", flush=True)
     return table
-
-
-@jax.jit
-def _forward(fitted: Any, frequency: jax.Array, controls: jax.Array) -> jax.Array:
-    return fitted.s_params(frequency, controls)

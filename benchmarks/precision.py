@@ -11,8 +11,7 @@ from flax import struct
 
 import jaxmatch as jm
 from benchmarks.common import TUNER, matcher, model, scenarios, show
-from jaxmatch.fitting.datasets import predict
-from jaxmatch.fitting.holdout import mean_absolute_error
+from jaxmatch.study.scoring import model_error
 from jaxmatch.study.tables import Table
 
 MANTISSA_BITS = {"float32": 23, "TF32": 10, "bfloat16": 7}
@@ -53,9 +52,8 @@ def main() -> None:
     for name in ("compact", "paper"):
         for precision, bits in MANTISSA_BITS.items():
             rounded = Rounded(model(name), bits)
-            errors = predict(rounded, truth.frequency, truth.controls) - truth.s
             score = jm.evaluate(TUNER, cases, matcher(rounded, cases, "ims")())
-            rows.append([name, precision, mean_absolute_error(errors), score.compliance])
+            rows.append([name, precision, model_error(rounded, truth), score.compliance])
     columns = {"model": "", "operands": "", "MAE of S": ".1e", "comply": ".2%"}
     show(Table("Matmul precision", columns, rows, "Solver ims, 9000 scenarios."))
 

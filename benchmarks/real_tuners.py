@@ -16,9 +16,9 @@ from scipy.interpolate import RBFInterpolator
 import jaxmatch as jm
 from benchmarks.common import TUNER, show, true_magnitudes
 from jaxmatch.circuits import Capacitor, Inductor, Resistor, ladder, series, shunt
-from jaxmatch.fitting.datasets import predict
 from jaxmatch.fitting.holdout import mean_absolute_error
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
+from jaxmatch.study.scoring import model_error
 from jaxmatch.study.tables import Table
 from jaxmatch.study.tuners import bank_tuner, varactor_tuner
 
@@ -72,7 +72,7 @@ def slide_screw(path: Path) -> list[list]:
         start = time.perf_counter()
         fitted = jm.fit(sweep[~held])
         seconds, test = time.perf_counter() - start, sweep[held]
-        ours = mean_absolute_error(predict(fitted, test.frequency, test.controls) - test.s)
+        ours = model_error(fitted, test)
         rbf = RBFInterpolator(scaled[~held], s[~held], kernel="quintic")(scaled[held])
         theirs = mean_absolute_error(rbf - test.s)
         result = jm.match_load(fitted, test.frequency, np.asarray(jm.recover_load(test.s, 0)))
@@ -91,7 +91,7 @@ def phase_shifter(folder: Path) -> list[list]:
     sweep = jm.read_sweep(folder)
     held = np.isin(sweep.controls[:, 0], sweep.states[2:-1:4, 0])
     fitted, test = jm.fit(sweep[~held]), sweep[held]
-    error = mean_absolute_error(predict(fitted, test.frequency, test.controls) - test.s)
+    error = model_error(fitted, test)
     what = f"phase shifter, {len(test.states)} of {len(sweep.states)} positions held out"
     return [[what, f"MAE {error:.1e}, with a {type(fitted).__name__}"]]
 

@@ -10,15 +10,13 @@ from benchmarks.common import (
     SCENARIOS,
     TUNER,
     compliance,
-    forward_pass,
     matcher,
     matmul_peak,
     model,
     scenarios,
-    time_ratio,
 )
 from jaxmatch.study.tables import Table
-from jaxmatch.study.timing import peak_memory_bytes, timed
+from jaxmatch.study.timing import forward_pass, peak_memory_bytes, time_ratio, timed
 
 SIZES = (1, 100, 9000, 90_000, 900_000)
 CASES = (
@@ -63,7 +61,7 @@ def scaling() -> Table:
 def overhead() -> Table:
     """Ratios to the work that no matcher can avoid."""
     compact, paper, cases = model("compact"), model("paper"), scenarios()
-    forward = forward_pass(compact, SCENARIOS)
+    forward = forward_pass(compact, cases.frequency, cases.controls)
 
     def against(call: Callable, baseline: Callable, on: jm.Scenarios = cases) -> tuple[float, ...]:
         result = call()
@@ -77,7 +75,7 @@ def overhead() -> Table:
     many = scenarios(100 * SCENARIOS)
     large, large_ok, _ = against(matcher(compact, many), matcher(compact, cases), many)
     singles = (matcher(compact, jm.Scenarios(*row)) for row in zip(*scenarios(50), strict=True))
-    one_row = forward_pass(compact, 1)
+    one_row = forward_pass(compact, cases.frequency[:1], cases.controls[:1])
     single = np.median([time_ratio(call, one_row, seconds=0.005) for call in singles])
     paper_count = 250 if jax.default_backend() == "cpu" else SCENARIOS
     few = scenarios(paper_count)

@@ -120,8 +120,8 @@ class Domain:
 class Model(Protocol):
     """Any pytree with these two members is a model of a tuner.
 
-    A model may also have an `inverse` (a starting guess, called with frequency and load), an
-    `accuracy` (for the status), and `lumped` with `fraction` (for the closed-form solver).
+    It may also have an `accuracy` with a `sigma`, the RMS error of S, which the status allows
+    for. The names `inverse`, `lumped` and `fraction` are reserved for jaxmatch's own models.
     """
 
     @property

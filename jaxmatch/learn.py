@@ -1,17 +1,19 @@
 """The calls that make a model from measurements."""
 
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import jax
 import numpy as np
 
-from jaxmatch.domain import Domain, Model
+from jaxmatch.domain import Domain, Model, describe_band, in_band
 from jaxmatch.fitting.automatic import fit_automatically
+from jaxmatch.fitting.coverage import common_band
 from jaxmatch.fitting.datasets import random_sweep
 from jaxmatch.fitting.neural import fit_forward, fit_inverse_network
 from jaxmatch.fitting.rational import fit_rational
-from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe
+from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe, check_steps
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.measurements import Sweep
@@ -44,7 +46,8 @@ def fit(
     """A model of the tuner that was measured. Printing it shows its held-out error.
 
     Args:
-        sweep: The measurements. The model's domain is the band and the ranges that they span.
+        sweep: The measurements. The model's domain is the ranges that they span, and the band
+            over which enough of the states were swept.
         kind: "auto" takes the rational model where that explains the data down to its noise,
             and otherwise a network regularised for the amount of data. "rational", "compact",
             "paper" or an `Architecture` asks for that model.
@@ -64,6 +67,8 @@ def fit(
         raise ValueError(f"fit needs a Sweep, such as read_sweep gives; got {type(sweep).__name__}")
     if kind in ("auto", "rational") and (recipe is not None or checkpoint is not None):
         raise ValueError(f"recipe and checkpoint are for kind 'compact' or 'paper', not {kind!r}")
+    check_steps(1 if steps is None else steps)
+    sweep = _in_common_band(sweep)
     domain = _with_levels(sweep.domain, levels or {})
     key = jax.random.key(0) if key is None else key
     with FitMonitor(checkpoint, progress) as monitor:
@@ -121,6 +126,19 @@ def fit_inverse(
     return attach_inverse(model, inverse)
 
 
+def _in_common_band(sweep: Sweep) -> Sweep:
+    band = common_band(sweep)
+    inside = in_band(replace(sweep.domain, band=band), sweep.frequency)
+    if inside.all():
+        return sweep
+    warnings.warn(
+        f"the sweeps span {describe_band(sweep.domain.band)}, but enough states were measured only "
+        f"over {describe_band(band)}: the model is for that band",
+        stacklevel=3,
+    )
+    return sweep[inside]
+
+
 def _architecture(kind: str | Architecture, other_kinds: str = "") -> Architecture:
     if isinstance(kind, Architecture):
         return kind
@@ -164,6 +182,10 @@ def _with_levels(domain: Domain, levels: Levels) -> Domain:
             if values < 2:
                 raise ValueError(f"control {name!r} needs at least 2 levels, got {values}")
             values = np.linspace(control.lower, control.upper, values).tolist()
+        if np.size(values) < 2:
+            raise ValueError(
+                f"the levels of {name!r} must be a whole number or two or more values, got {values}"
+            )
         try:
             stepped[control.name] = replace(control, levels=values)
         except ValueError as error:

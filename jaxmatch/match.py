@@ -11,7 +11,14 @@ from jax.sharding import Mesh
 
 from jaxmatch.domain import ArrayLike, Domain, Model
 from jaxmatch.mesh import Devices, device_mesh, replicate
-from jaxmatch.packing import Layout, Packed, describe_bad_rows, pack, surely_valid
+from jaxmatch.packing import (
+    Layout,
+    Packed,
+    describe_bad_rows,
+    mostly_implausible,
+    pack,
+    surely_valid,
+)
 from jaxmatch.pipeline import match_rows
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.sharding import spread
@@ -179,6 +186,12 @@ def _warn_of_bad_rows(domain: Domain, packed: Packed, result: MatchResult) -> No
     status = np.asarray(result.status).ravel()[: math.prod(packed.shape)]
     if invalid := int(np.count_nonzero(status == Status.INVALID.value)):
         warnings.warn(describe_bad_rows(domain, packed, invalid), stacklevel=4)
+    elif mostly_implausible(packed):
+        warnings.warn(
+            "most reflections are far outside the unit circle: they must be complex reflection "
+            "coefficients at 50 ohm, not impedances or dB",
+            stacklevel=4,
+        )
 
 
 def _traced(value: Any) -> bool:

@@ -14,6 +14,9 @@ from jaxmatch.domain import ArrayLike, Domain, describe_band, in_band, in_range
 from jaxmatch.pairs import Pair
 from jaxmatch.pipeline import Rows
 
+# Neither part of a reflection is larger, but for the odd reading of a slightly active load.
+_PLAUSIBLE = 1.5
+
 
 class Layout(NamedTuple):
     """The table's columns: frequency, Re Γ and Im Γ for each point; limit; noise; the controls.
@@ -95,7 +98,7 @@ def padded_length(count: int, growth: int) -> int:
 
 
 def surely_valid(domain: Domain, packed: Packed) -> bool:
-    """True if no row of a concrete table can be invalid. Rows near an edge may give False."""
+    """True if no row of a concrete table is invalid or odd. Rows near an edge may give False."""
     lowest, highest = _column_bounds(domain, packed.layout)
     table = packed.table[: math.prod(packed.shape)]
     return bool(((table >= lowest) & (table <= highest)).all())
@@ -103,10 +106,20 @@ def surely_valid(domain: Domain, packed: Packed) -> bool:
 
 @lru_cache(maxsize=64)
 def _column_bounds(domain: Domain, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    bounds = np.repeat([domain.band, (-1e9, 1e9), (-1e9, 1e9)], layout.points or 1, axis=0)
+    bounds = np.repeat(
+        [domain.band, (-_PLAUSIBLE, _PLAUSIBLE), (-_PLAUSIBLE, _PLAUSIBLE)],
+        layout.points or 1,
+        axis=0,
+    )
     ranges = [(each.lower, each.upper) for each in domain.controls[: layout.controls]]
     lowest, highest = np.array([*bounds, (1e-9, 1e9), (0, 1e9), *ranges]).T
     return lowest, highest
+
+
+def mostly_implausible(packed: Packed) -> bool:
+    """Whether most reflections of a concrete table are too large to be reflections at all."""
+    gamma = packed.layout.unpack(packed.table[: math.prod(packed.shape)]).gamma
+    return bool(np.mean(np.fmax(abs(gamma.re), abs(gamma.im)) > _PLAUSIBLE) > 0.5)
 
 
 def describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:

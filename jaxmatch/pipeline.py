@@ -58,10 +58,9 @@ def match_rows(
     stages = solver.stages(model, goal)
     believed = solver.believed_model(model)
     block = pool.slots(model, rows.frequency[0].size, rarity=2)
-    sigma = model_sigma(model)
 
     def recover(through: Model) -> tuple[Rows, jax.Array, LoadEstimate]:
-        return map_blocks(jax.vmap(lambda row: _recover(through, row, sigma)), rows, count, block)
+        return map_blocks(jax.vmap(lambda row: _recover(through, row)), rows, count, block)
 
     clean, valid, estimates = recover(model)
     load = estimates.load if believed is model else recover(believed)[2].load
@@ -90,11 +89,11 @@ def match_rows(
         few = pool.slots(model, 1, rarity=9)
         s = update_rows(s_at, (clean.frequency, controls), s, moved, few)
     searches = searches._replace(controls=controls, starts=searches.starts[:, :0])
-    report = jax.vmap(lambda row: _report(sigma, *row))
-    return map_blocks(report, (clean.limit, valid, estimates, searches, s), count, block)
+    report = jax.vmap(lambda row: _report(model, *row))
+    return map_blocks(report, (clean, valid, estimates, searches, s), count, block)
 
 
-def _recover(model: Model, row: Rows, sigma: jax.Array) -> tuple[Rows, jax.Array, LoadEstimate]:
+def _recover(model: Model, row: Rows) -> tuple[Rows, jax.Array, LoadEstimate]:
     """The row with whatever is unusable replaced, whether it was all usable, and its load."""
     domain = model.domain
     usable = in_band(domain, row.frequency) & jnp.isfinite(row.gamma.power())
@@ -106,7 +105,7 @@ def _recover(model: Model, row: Rows, sigma: jax.Array) -> tuple[Rows, jax.Array
     settable = in_range(domain, row.controls)
     controls = jnp.where(settable, row.controls, _middle(domain))
     s = TwoPort.of(model.s_params(frequency, controls))
-    estimate = estimate_load(s, gamma, row.noise, sigma)
+    estimate = estimate_load(s, gamma, row.noise, model_sigma(model, frequency))
     # With no knowledge of the load, aim at 50 ohm: that setting lets the next reading see it.
     load = select(estimate.error() < ANYWHERE, estimate.load, Pair.of(0))
     clean = row._replace(frequency=frequency, gamma=gamma, controls=controls)
@@ -128,8 +127,8 @@ def _first_searches(domain: Domain, rows: Rows, estimates: LoadEstimate, starts:
 
 
 def _report(
-    sigma: jax.Array,
-    limit: jax.Array,
+    model: Model,
+    row: Rows,
     valid: jax.Array,
     estimate: LoadEstimate,
     search: Search,
@@ -137,8 +136,8 @@ def _report(
 ) -> MatchResult:
     s = TwoPort.of(matrix)
     gamma = s.input_reflection(estimate.load)
-    error = tuned_error(s, estimate, sigma)
-    status = judge(abs(gamma), error, estimate, limit)
+    error = tuned_error(s, estimate, model_sigma(model, row.frequency))
+    status = judge(abs(gamma), error, estimate, row.limit)
     # Across frequencies, one sure failure outweighs any doubt.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
     return MatchResult(

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmatch.domain import Model
+from jaxmatch.models.accuracy import Accuracy
 from jaxmatch.pairs import Pair, safe_sqrt
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import Status
@@ -43,11 +44,14 @@ class LoadEstimate(NamedTuple):
         return jnp.where(self.error() < ANYWHERE, self.error() / absorption, jnp.inf)
 
 
-def model_sigma(model: Model) -> jax.Array:
+def model_sigma(model: Model, frequency: jax.Array) -> jax.Array:
     """The RMS error of one entry of S: what the model says of itself, and rounding."""
     accuracy = getattr(model, "accuracy", None)
-    rounding = 2 * jnp.finfo(jnp.zeros(()).dtype).eps
-    return jnp.asarray(getattr(accuracy, "sigma", 0.0) + rounding, float)
+    if isinstance(accuracy, Accuracy):
+        sigma = accuracy.sigma_at(frequency)
+    else:
+        sigma = jnp.asarray(getattr(accuracy, "sigma", 0.0))
+    return jnp.asarray(sigma + 2 * jnp.finfo(frequency.dtype).eps, float)
 
 
 def estimate_load(s: TwoPort, reading: Pair, noise: jax.Array, sigma: jax.Array) -> LoadEstimate:
@@ -78,9 +82,8 @@ def judge(
 ) -> jax.Array:
     """The status of a predicted |Γ|."""
     # A load that seems unmatchable may be a misread of one that another setting would match.
-    status = jnp.where(
-        magnitude - estimate.doubt() < limit, Status.UNCERTAIN.value, Status.NO_MATCH.value
-    )
+    least = magnitude - jnp.maximum(estimate.doubt(), error)
+    status = jnp.where(least < limit, Status.UNCERTAIN.value, Status.NO_MATCH.value)
     return jnp.where(magnitude + error < limit, Status.OK.value, status).astype(jnp.int32)
 
 

@@ -7,6 +7,20 @@ import pytest
 import jaxmatch as jm
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--quick-compile", action="store_true", help="trade XLA's run time for its compile time"
+    )
+
+
+def pytest_configure(config):
+    # The suite mostly waits for the compiler, and this halves the wait. XLA aborts on a flag
+    # that it no longer knows, hence the version.
+    if config.getoption("--quick-compile") and jax.__version_info__ < (0, 11):
+        flags = "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1"
+        os.environ.setdefault("XLA_FLAGS", flags)
+
+
 @pytest.fixture(scope="session", autouse=True)
 def compile_cache(tmp_path_factory):
     """One compile cache for this run's workers and subprocesses, not the one at home."""

@@ -55,6 +55,11 @@ def test_new_lengths_weights_keys_and_noise_do_not_compile_again(compact, cases)
     assert not found
 
 
+def test_ohms_in_place_of_reflections_get_a_warning():
+    with pytest.warns(UserWarning, match="not impedances"):
+        jm.match_load(Reactance(), 2e9, 25 + 10j)
+
+
 def test_the_compilation_counter_can_fail():
     with compilations() as found:
         jax.jit(lambda x: x + 1)(1.0)

@@ -5,7 +5,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch import Status
 from jaxmatch.uncertainty import SIGMAS
-from tests.helpers import numpy_gamma, numpy_s, visible
+from tests.helpers import numpy_gamma, numpy_s, random_loads, visible
 
 NOISE = 4e-4
 
@@ -55,3 +55,13 @@ def test_a_models_own_error_makes_rows_uncertain(rational, cases):
     sure, unsure = (jm.match_batch(model, *visible(cases)).status for model in (rational, rough))
     assert np.mean(sure == Status.OK) > 0.98
     assert np.mean(unsure == Status.UNCERTAIN) > 0.3
+
+
+def test_a_known_load_near_the_limit_is_uncertain_on_a_rough_model(rational):
+    rough = rational.replace(accuracy=rational.accuracy.replace(sigma=np.float32(0.01)))
+    result = jm.match_load(rough, 1.8e9, random_loads(200))
+    over = abs(result.gamma) - 0.2
+    close = (over > 0) & (over < result.gamma_error)
+    assert close.any()
+    assert (result.status[close] == Status.UNCERTAIN).all()
+    assert (result.status[over > result.gamma_error] == Status.NO_MATCH).all()

@@ -16,7 +16,7 @@ from jaxmatch.circuits.elements import (
     in_parallel,
     in_series,
 )
-from jaxmatch.circuits.ladder import Ladder, ladder, series, shunt
+from jaxmatch.circuits.ladders import Ladder, ladder, series, shunt
 
 __all__ = [
     "Capacitor",

@@ -62,6 +62,13 @@ class _Component:
             )
         return settings[control.name] * scales[control.unit]
 
+    def _over_one(self, size: jax.Array, phase: complex) -> tuple[jax.Array, jax.Array]:
+        """`phase * size` as a numerator and a denominator."""
+        # Scaled so that leaks, chokes and DC blocks do not overflow the cascade. A tunable value
+        # must stay of degree one.
+        scale = jnp.ones(()) if isinstance(self.value, Tunable) else 1 / jnp.maximum(abs(size), 1)
+        return phase * (size * scale), scale + 0j
+
 
 @struct.dataclass
 class Resistor(_Component):
@@ -71,9 +78,7 @@ class Resistor(_Component):
 
     def impedance(self, omega: jax.Array, settings: Settings) -> Impedance:
         resistance = self._si_value(settings) / REFERENCE_OHMS
-        # Scaled so that a leakage resistor does not blow up the cascade's entries.
-        scale = jnp.ones(()) if isinstance(self.value, Tunable) else 1 / (1 + abs(resistance))
-        return Impedance(resistance * scale + 0j, scale + 0j)
+        return Impedance(*self._over_one(resistance, 1 + 0j))
 
 
 @struct.dataclass
@@ -84,7 +89,7 @@ class Inductor(_Component):
 
     def impedance(self, omega: jax.Array, settings: Settings) -> Impedance:
         reactance = omega * (self._si_value(settings) / REFERENCE_OHMS)
-        return Impedance(1j * reactance, jnp.ones((), complex))
+        return Impedance(*self._over_one(reactance, 1j))
 
 
 @struct.dataclass
@@ -95,7 +100,7 @@ class Capacitor(_Component):
 
     def impedance(self, omega: jax.Array, settings: Settings) -> Impedance:
         susceptance = omega * (self._si_value(settings) * REFERENCE_OHMS)
-        return Impedance(jnp.ones((), complex), 1j * susceptance)
+        return Impedance(*self._over_one(susceptance, 1j)[::-1])
 
 
 @struct.dataclass

@@ -1,7 +1,7 @@
 """The two circuits of the paper's experiment."""
 
 from jaxmatch.circuits.elements import Capacitor, Element, Inductor, Resistor
-from jaxmatch.circuits.ladder import Ladder, ladder, series, shunt
+from jaxmatch.circuits.ladders import Ladder, ladder, series, shunt
 from jaxmatch.domain import Control
 
 BAND = (1.5e9, 2e9)

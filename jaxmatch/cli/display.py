@@ -1,5 +1,6 @@
 """What several commands print."""
 
+import re
 import sys
 from pathlib import Path
 
@@ -12,6 +13,11 @@ from jaxmatch.io.atomic import check_writable
 from jaxmatch.io.model_file import FittedModel
 from jaxmatch.models.neural import NeuralModel
 from jaxmatch.study.tables import Table
+
+_ENDINGS = {
+    "measurements": r"\.([syz]\d+p|ts|csv|tsv|mdf|mdif|cti|citi)",
+    "a model": r"\.safetensors",
+}
 
 
 def announce(activity: str) -> None:
@@ -44,8 +50,20 @@ def print_model(model: FittedModel) -> None:
     for control in model.domain.controls:
         print(f"control:  {control}")
     print(f"inverse:  {model.inverse or 'none'}")
-    print(f"error:    {model.accuracy}, noise included; its own RMS error is about "
-          f"{float(model.accuracy.sigma):.2g}")  # fmt: skip
+    accuracy = model.accuracy
+    print(f"error:    held-out MAE {accuracy.held_out_mae:.3g}, noise included; "
+          f"its own RMS error is about {accuracy.sigma:.2g}")  # fmt: skip
+    for low, high, error in [] if accuracy.gaps is None else accuracy.gaps.tolist():
+        print(f"gap:      {describe_band((low, high))} was not measured; error up to {error:.1g}")
+
+
+def check_ending(output: Path | None, ending: str) -> None:
+    """Refuse a name that belongs to another kind of file, which a slip would destroy."""
+    if output is None or output.suffix.lower() == ending:
+        return
+    for kind, pattern in _ENDINGS.items():
+        if re.fullmatch(pattern, output.suffix.lower()):
+            raise ValueError(f"{output} is named like {kind}: end it in {ending}")
 
 
 def check_outputs(outputs: list[Path | None], inputs: list[Path]) -> None:

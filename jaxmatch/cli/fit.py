@@ -6,20 +6,18 @@ from argparse import Namespace
 
 import numpy as np
 
-from jaxmatch.cli.display import announce, check_outputs, print_model
+from jaxmatch.cli.display import announce, check_ending, check_outputs, print_model
 from jaxmatch.io.model_file import load_model, save_model
 from jaxmatch.io.read import read_sweep
 from jaxmatch.learn import Levels, fit, fit_inverse
 from jaxmatch.measurements import Sweep
 
 _MOST_LEVELS = 65_536
-_DATA_ENDINGS = (".s1p", ".s2p", ".ts", ".csv", ".tsv", ".mdf", ".mdif", ".cti", ".citi")
 
 
 def run(options: Namespace) -> None:
     check_outputs([options.out, options.checkpoint], [options.sweeps])
-    if options.out.suffix.lower() in _DATA_ENDINGS:
-        raise ValueError(f"{options.out} is named like measurements: end it in .safetensors")
+    check_ending(options.out, ".safetensors")
     levels = parse_levels(options.levels)
     announce(f"reading {options.sweeps}")
     sweep = _without_constants(read_sweep(options.sweeps))
@@ -34,7 +32,10 @@ def run(options: Namespace) -> None:
     # Saved first, so that nothing is lost if the inverse's training is interrupted.
     save_model(model, options.out)
     if options.inverse:
-        save_model(fit_inverse(model, steps=options.steps, progress=True), options.out)
+        first = options.checkpoint
+        second = first and first.with_name(f"{first.stem}.inverse{first.suffix}")
+        both = fit_inverse(model, steps=options.steps, checkpoint=second, progress=True)
+        save_model(both, options.out)
     frequencies = len(np.unique(sweep.frequency))
     print(f"read:     {len(sweep.states)} states, {frequencies} frequencies, {len(sweep)} points")
     print_model(load_model(options.out))

@@ -74,6 +74,12 @@ def _count(text: str) -> int:
     return int(text)
 
 
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**32:
+        raise argparse.ArgumentTypeError(f"expected a whole number under 2**32, got {text!r}")
+    return int(text)
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="jaxmatch", description="Adaptive impedance matching in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxmatch {__version__}")
@@ -84,7 +90,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("demo", "match the paper's scenarios with every solver")
     add("--scenarios", type=_count, default=9000, metavar="N", help="default: 9000")
-    add("--seed", type=int, help="draw other scenarios than the documented ones")
+    add("--seed", type=_seed, help="draw other scenarios than the documented ones")
 
     add = command("reproduce", "make every table and figure of the paper's results")
     add("--out", type=Path, required=True, metavar="DIR", help="for Markdown, JSON and PNG files")

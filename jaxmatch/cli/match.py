@@ -13,7 +13,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxmatch import plot
-from jaxmatch.cli.display import check_outputs
+from jaxmatch.cli.display import check_ending, check_outputs
 from jaxmatch.domain import Domain, Model, describe_band, in_band
 from jaxmatch.io.atomic import write_atomically
 from jaxmatch.io.model_file import load_model
@@ -30,16 +30,11 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 def run(options: Namespace) -> None:
     _check(options)
-    bands = [parse_band(text) for text in options.band or []]
+    bands = {text: parse_band(text) for text in options.band or []}
     model = load_model(options.model)
     data = read_load_or_readings(options.data, model.domain)
     if bands:
-        wanted = np.any(
-            [in_band(Domain(b, model.domain.controls), data.frequency) for b in bands], axis=0
-        )
-        if not wanted.any():
-            raise ValueError(f"{options.data} has no point within --band {' '.join(options.band)}")
-        data = _rows(data, wanted)
+        data = _rows(data, _in_bands(data.frequency, bands, model.domain, options.data))
     inside, band = in_band(model.domain, data.frequency), describe_band(model.domain.band)
     if not inside.any():
         raise ValueError(
@@ -51,7 +46,7 @@ def run(options: Namespace) -> None:
     result = _match(model, data, options)
 
     if options.out:
-        write_settings(options.out, data.frequency, result, model.domain)
+        write_settings(data.frequency, result, model.domain, options.out)
     else:
         sys.stdout.write(settings_csv(data.frequency, result, model.domain))
     if options.plot:
@@ -80,12 +75,28 @@ def parse_band(text: str) -> tuple[float, float]:
 
 def _check(options: Namespace) -> None:
     check_outputs([options.out, options.plot], [options.data, Path(options.model)])
+    check_ending(options.out, ".csv")
     if options.plot and options.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {options.plot}: the name must end in {', '.join(_PICTURES)}")
     if not 0 < options.limit <= 1:
         raise ValueError(f"--limit is a |Gamma| above 0 and up to 1, got {options.limit:g}")
     if not 0 <= options.noise < math.inf:
         raise ValueError(f"--noise must be zero or positive, got {options.noise:g}")
+
+
+def _in_bands(
+    frequency: np.ndarray, bands: dict[str, tuple[float, float]], domain: Domain, path: Path
+) -> np.ndarray:
+    """The points in any band. Each band needs a usable one, or it would seem to be covered."""
+    wanted = np.zeros(len(frequency), bool)
+    for text, band in bands.items():
+        inside = in_band(Domain(band, domain.controls), frequency)
+        if not inside.any():
+            raise ValueError(f"{path} has no point within --band {text} ({describe_band(band)})")
+        if not in_band(domain, frequency[inside]).any():
+            raise ValueError(f"--band {text} is outside the model's, {describe_band(domain.band)}")
+        wanted |= inside
+    return wanted
 
 
 def _rows(data: Load | Readings, mask: np.ndarray) -> Load | Readings:

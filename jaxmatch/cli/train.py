@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from jaxmatch.cli.display import announce, print_model
+from jaxmatch.cli.display import announce, check_ending, print_model
 from jaxmatch.io.model_file import load_model
 from jaxmatch.study.retrain import retrain
 
@@ -10,7 +10,8 @@ from jaxmatch.study.retrain import retrain
 def run(options: Namespace) -> None:
     if options.forward and options.network != "inverse":
         raise ValueError("--forward names the model to invert, so it needs --network inverse")
-    announce("simulating the training grid")
+    check_ending(options.out, ".safetensors")
+    announce("simulating the training data")
     retrain(
         options.kind,
         options.network,

@@ -10,7 +10,7 @@ from jax.sharding import Mesh
 from jaxmatch.domain import Domain
 from jaxmatch.fitting import datasets, holdout
 from jaxmatch.fitting.growth import Layers, initial_layers, to_layers
-from jaxmatch.fitting.neural import forward_scalings, scored_model
+from jaxmatch.fitting.neural import forward_scalings, scored_model, with_gaps
 from jaxmatch.fitting.rational import PoleError, Progress, fit_rational
 from jaxmatch.fitting.recipes import Phase, Recipe
 from jaxmatch.fitting.states import MOST_CONTROLS, check_states
@@ -80,9 +80,8 @@ def _fit_network(
         trials.append(scored_model(network, domain, sweep[held]))
     best = min(trials, key=lambda model: float(model.accuracy.held_out_mae))
     final = run(len(trials), table, _RATE / 20, to_layers(best.network.params))
-    return dataclasses.replace(
-        best, network=dataclasses.replace(final, history=best.network.history)
-    )
+    final = dataclasses.replace(final, history=best.network.history)
+    return with_gaps(dataclasses.replace(best, network=final), sweep)
 
 
 @dataclasses.dataclass(frozen=True)

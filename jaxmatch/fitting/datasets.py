@@ -11,6 +11,7 @@ from jaxmatch.measurements import Sweep
 from jaxmatch.reflection import input_reflection
 
 _BLOCK_ROWS = 2048
+_MOST_FREQUENCIES = 1_000_000
 _SLOPE_STEP = 0.004
 OPAQUE_FLOOR = 0.01
 
@@ -32,7 +33,7 @@ class Table(NamedTuple):
 def simulate_sweep(
     model: Model,
     states: ArrayLike,
-    frequency: ArrayLike = 26,
+    frequencies: ArrayLike = 26,
     *,
     noise: float = 0.0,
     key: jax.Array | None = None,
@@ -42,13 +43,18 @@ def simulate_sweep(
     Args:
         model: The tuner.
         states: The settings, `(M, K)`.
-        frequency: The frequencies `(F,)` in Hz, or how many to spread evenly over the band.
+        frequencies: `(F,)` in Hz; or an integer, for so many spread evenly over the band.
         noise: σ of the circular complex Gaussian noise on each entry of S.
         key: Seeds the noise.
     """
-    if isinstance(frequency, int | np.integer) and frequency < 1e5:
-        frequency = np.unique(np.linspace(*model.domain.band, frequency))
-    frequency = np.atleast_1d(np.asarray(frequency, float))
+    if isinstance(frequencies, int | np.integer):
+        if not 1 <= frequencies <= _MOST_FREQUENCIES:
+            raise ValueError(
+                f"frequencies={frequencies} is taken as a count, from 1 to {_MOST_FREQUENCIES:,}; "
+                "put one frequency in Hz into a list"
+            )
+        frequencies = np.unique(np.linspace(*model.domain.band, frequencies))
+    frequency = np.atleast_1d(np.asarray(frequencies, float))
     states = np.asarray(states, float).reshape(len(states), -1)
     rows = np.tile(frequency, len(states)), np.repeat(states, len(frequency), axis=0)
     return _measure(model, *rows, noise, key)
@@ -77,15 +83,18 @@ def grid_sweep(
     return simulate_sweep(model, states, frequencies, noise=noise, key=key)
 
 
-def random_sweep(model: Model, count: int, *, key: jax.Array, noise: float = 0.0) -> Sweep:
+def random_sweep(
+    model: Model, count: int, *, key: jax.Array | None = None, noise: float = 0.0
+) -> Sweep:
     """A model's S at `count` points drawn uniformly from its band and ranges.
 
     Args:
         model: The tuner.
         count: The number of points; each has its own frequency and setting.
-        key: Seeds the points and the noise.
+        key: Seeds the points and the noise; the default is `jax.random.key(0)`.
         noise: σ of the circular complex Gaussian noise on each entry of S.
     """
+    key = jax.random.key(0) if key is None else key
     frequency_key, setting_key, noise_key = jax.random.split(key, 3)
     frequency = random_frequencies(model.domain, count, frequency_key)
     controls = random_settings(model.domain, count, setting_key)
@@ -123,7 +132,7 @@ def predict(model: Model, frequency: ArrayLike, controls: ArrayLike) -> np.ndarr
     for start in range(0, len(frequency), _BLOCK_ROWS):
         # The last block repeats a row, so that one compilation serves every length.
         rows = np.minimum(np.arange(start, start + _BLOCK_ROWS), len(frequency) - 1)
-        blocks.append(np.asarray(_s_params(model, frequency[rows], controls[rows])))
+        blocks.append(np.asarray(jitted_s_params(model, frequency[rows], controls[rows])))
     return np.concatenate(blocks)[: len(frequency)]
 
 
@@ -187,5 +196,6 @@ def _measure(
 
 
 @jax.jit
-def _s_params(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+def jitted_s_params(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    """A model's S, compiled once for each shape."""
     return model.s_params(frequency, controls)

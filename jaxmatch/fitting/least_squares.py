@@ -13,6 +13,8 @@ from jaxmatch.measurements import Sweep
 from jaxmatch.models.rational import to_unit
 
 _REWEIGHTINGS = 3
+# Holds the denominator at one where the data leave it open, as those of on/off switches do.
+_LEAST_RIDGE = 1e-22
 
 
 class Form(NamedTuple):
@@ -174,7 +176,7 @@ class _Eliminated:
 
     def solve(self, ridge: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """n and p, with `ridge |p|² + 2 Re(pull* p)` added to the squared error."""
-        root = np.sqrt(ridge) + 1e-150
+        root = np.sqrt(ridge + _LEAST_RIDGE)
         matrix = np.vstack([self._reduced[:, :-1], np.diag(root)])
         p = _least_squares(matrix, np.concatenate([self._reduced[:, -1], -pull / root]))
         left = np.column_stack([inside[:, -1] - inside[:, :-1] @ p for inside in self._inside])

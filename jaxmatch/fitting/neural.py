@@ -1,5 +1,7 @@
 """Fit RECBM-Net to a sweep, and IMS-Net to a model."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax.sharding import Mesh
 
 from jaxmatch.domain import Domain, Model
 from jaxmatch.fitting import datasets
+from jaxmatch.fitting.coverage import PROBES_PER_GAP, gap_errors
 from jaxmatch.fitting.holdout import accuracy_of, held_out_rows, noise_level, own_error
 from jaxmatch.fitting.recipes import Recipe
 from jaxmatch.fitting.training import Monitor, train
@@ -34,7 +37,17 @@ def fit_forward(
     network = train(
         table.rows(~held), table.rows(held), scalings, architecture, recipe, key, mesh, monitor
     )
-    return scored_model(network, domain, sweep[held])
+    return with_gaps(scored_model(network, domain, sweep[held]), sweep)
+
+
+def with_gaps(model: NeuralModel, sweep: Sweep) -> NeuralModel:
+    """The model, doubting itself in a gap by as much as S changes across a quarter of it."""
+
+    def change(frequency: np.ndarray, controls: np.ndarray) -> np.ndarray:
+        s = datasets.predict(model, frequency, controls)
+        return np.asarray(np.gradient(s.reshape(PROBES_PER_GAP, -1), axis=0))
+
+    return replace(model, accuracy=replace(model.accuracy, gaps=gap_errors(sweep, lambda: change)))
 
 
 def scored_model(network: TrainedNetwork, domain: Domain, held_out: Sweep) -> NeuralModel:

@@ -1,13 +1,16 @@
 """Fit the rational model: choose its form by validation, then solve on all the data."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxmatch.domain import Domain
 from jaxmatch.fitting import holdout
+from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE, Disagreement, gap_errors
 from jaxmatch.fitting.least_squares import (
+    Design,
     Form,
     Solution,
     refine,
@@ -67,7 +70,17 @@ def fit_rational(sweep: Sweep, domain: Domain, progress: Progress) -> RationalFi
             "every rational model of this sweep has a pole inside the domain: the controls do not "
             "act as lumped elements. Use kind='auto', or measure more states"
         )
-    return best
+    accuracy = replace(best.model.accuracy, gaps=gap_errors(sweep, lambda: _next_term(form, sweep)))
+    return best._replace(model=replace(best.model, accuracy=accuracy))
+
+
+def _next_term(form: Form, sweep: Sweep) -> Disagreement:
+    """What one more term in frequency changes; or one fewer, if the sweep allows no more."""
+    sample = holdout.thinned(sweep, _SELECTION_ROWS)
+    longer = form.terms < len(np.unique(sample.frequency))
+    forms = form, form._replace(terms=form.terms + (1 if longer else -1))
+    fits = [(each, solve_lumped(each, sample)) for each in forms]
+    return lambda *points: np.subtract(*(Design(each, *points).predict(at) for each, at in fits))
 
 
 def _error(fit: RationalFit) -> float:
@@ -78,7 +91,7 @@ def _choose_terms(domain: Domain, sweep: Sweep, progress: Progress) -> tuple[int
     """The terms in frequency, and by how much held-out rows are worse than fitted ones."""
     sample = holdout.thinned(sweep, _SELECTION_ROWS)
     frequencies, place = np.unique(sample.frequency, return_inverse=True)
-    if len(frequencies) < 10:
+    if len(frequencies) < FEWEST_TO_VALIDATE:
         # Too few to spare: each one is needed to follow the curve at all.
         return len(frequencies), 0.0
     held = (place % 5 == 2) & (place < len(frequencies) - 1)

@@ -75,11 +75,16 @@ class Recipe:
 
     def lasting(self, steps: int) -> "Recipe":
         """The same recipe, with its phases scaled to about this many steps in all."""
-        if steps < 1:
-            raise ValueError(f"steps must be at least 1, got {steps}")
+        check_steps(steps)
         scaled = (max(1, round(phase.steps * steps / self.steps)) for phase in self.phases)
         phases = map(lambda phase, count: replace(phase, steps=count), self.phases, scaled)
         return replace(self, phases=tuple(phases))
+
+
+def check_steps(steps: int) -> None:
+    """Refuse a length that no training can have."""
+    if steps < 1:
+        raise ValueError(f"steps must be at least 1, got {steps}")
 
 
 def _as_published(epochs: int, learning_rate: float) -> Recipe:
@@ -90,6 +95,7 @@ def _as_published(epochs: int, learning_rate: float) -> Recipe:
 
 _growing = partial(Recipe, batch_size=1024, decay_power=2.0, refresh_every=50)
 
+# A checkpoint resumes only under its own recipe, so a retuned one needs a new name.
 FORWARD_RECIPES = {
     "compact": Recipe((Phase(300_000, 5e-3),), momentum=0.97, opaque_emphasis=0.5),
     "paper": _growing(

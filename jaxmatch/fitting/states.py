@@ -37,7 +37,7 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
     controls, size = domain.controls, len(domain.controls)
     if count is None or count == 3**size:
         return state_grid([even_settings(control, 3) for control in controls])
-    available = math.prod(len(each.levels) if each.levels else math.inf for each in controls)
+    available = _available(domain)
     if not min(states_needed(size), available) <= count <= available:
         limit = "" if math.isinf(available) else f", and these controls have only {available}"
         raise ValueError(
@@ -84,8 +84,11 @@ def determine_a_model(domain: Domain, states: np.ndarray) -> bool:
 def check_states(domain: Domain, states: np.ndarray) -> None:
     """Raise a ValueError that says what to measure, unless a model can be fitted."""
     size = len(domain.controls)
-    needed = states_needed(min(size, MOST_CONTROLS))
+    needed = min(states_needed(min(size, MOST_CONTROLS)), _available(domain))
     advice = "jaxmatch.suggest_states(domain) lists good ones"
+    for control, column in zip(domain.controls, states.T, strict=True):
+        if control.levels is None and len(np.unique(column)) == 2:
+            advice += f"; if {control.name} is an on/off switch, give it 2 levels"
     if len(states) < needed:
         raise ValueError(
             f"too few states: a model of {size} control{'s' * (size > 1)} needs at least "
@@ -96,3 +99,7 @@ def check_states(domain: Domain, states: np.ndarray) -> None:
             f"these {len(states)} states do not determine the model: each control needs three or "
             f"more settings, varied against the others, as in a grid of {3**size} states; {advice}"
         )
+
+
+def _available(domain: Domain) -> float:
+    return math.prod(len(each.levels) if each.levels else math.inf for each in domain.controls)

@@ -14,6 +14,10 @@ def check_writable(path: PathLike) -> Path:
         raise ValueError(f"cannot write {path}: it is a folder; give a file name")
     if not path.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")
+    if path.exists() and not os.access(path, os.W_OK):
+        raise PermissionError(f"cannot write {path}: the file is read-only")
+    if (path.is_file() or not path.exists()) and not os.access(path.resolve().parent, os.W_OK):
+        raise PermissionError(f"cannot write {path}: its folder is read-only")
     return path
 
 

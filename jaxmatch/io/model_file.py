@@ -69,8 +69,10 @@ def load_model(name_or_path: PathLike) -> FittedModel:
 
 def _model(description: Any, tensors: Tensors) -> FittedModel:
     def part(kind: Any, prefix: str) -> Any:
-        names = (field.name for field in dataclasses.fields(kind))
-        return kind(*(jnp.asarray(tensors[f"{prefix}.{name}"]) for name in names))
+        places = {field.name: f"{prefix}.{field.name}" for field in dataclasses.fields(kind)}
+        return kind(
+            **{name: jnp.asarray(tensors[at]) for name, at in places.items() if at in tensors}
+        )
 
     def network(prefix: str) -> TrainedNetwork:
         architecture = Architecture(**description["architectures"][prefix])

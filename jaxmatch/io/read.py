@@ -13,6 +13,7 @@ from skrf.networkSet import NetworkSet
 
 from jaxmatch.domain import Domain
 from jaxmatch.io.assemble import assemble_load, assemble_sweep
+from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.csv_data import read_data_table
 from jaxmatch.io.files import existing_path, format_of, read_file
 from jaxmatch.io.folder import read_sweep_path
@@ -21,7 +22,6 @@ from jaxmatch.io.problems import gathered_warnings, refusal
 from jaxmatch.io.readings import assemble_readings
 from jaxmatch.measurements import Load, Readings, Sweep
 
-PathLike: TypeAlias = str | os.PathLike[str]
 Source: TypeAlias = PathLike | Network | NetworkSet | Sequence[Network]
 
 

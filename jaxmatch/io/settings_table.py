@@ -44,15 +44,15 @@ def settings_csv(frequency: np.ndarray, result: MatchResult, domain: Domain) -> 
 
 
 def write_settings(
-    path: PathLike, frequency: np.ndarray, result: MatchResult, domain: Domain
+    frequency: np.ndarray, result: MatchResult, domain: Domain, path: PathLike
 ) -> None:
     """Write each point's setting, |Γ|, return loss, VSWR, gain and status as CSV, atomically.
 
     Args:
-        path: The file.
         frequency: `(N,)` in Hz, as it was matched.
         result: The match.
         domain: The model's domain, for the controls' names and units.
+        path: The file.
     """
     text = settings_csv(frequency, result, domain)
     # Without the mark, spreadsheets read other letters than ASCII in a legacy code page.

@@ -87,8 +87,8 @@ class Experiment:
         self, solver: str | Solver, cases: Scenarios, model: Model | None = None, seed: int = 0
     ) -> Run:
         """Match the scenarios, and score the settings on the true circuit."""
-        visible = cases.frequency, cases.gamma_in, cases.controls
-        result = match_batch(model or self.model, *visible, solver=solver, key=jax.random.key(seed))
+        key = jax.random.key(seed)
+        result = match_batch(model or self.model, *cases[:3], solver=solver, key=key)
         return Run(result, evaluate(self.tuner, cases, result))
 
     def subset_note(self, counts: Iterable[int]) -> str:

@@ -1,17 +1,19 @@
 """The report's section on how many measured states each kind of model needs."""
 
+import math
 from functools import partial
 
 import jax
 
 from jaxmatch import plot
 from jaxmatch.domain import Model
-from jaxmatch.fitting.datasets import grid_sweep, predict, random_sweep
-from jaxmatch.fitting.holdout import mean_absolute_error
+from jaxmatch.fitting.datasets import grid_sweep, random_sweep
 from jaxmatch.learn import fit
 from jaxmatch.report.experiment import Experiment, Section, panels
 from jaxmatch.study import published
-from jaxmatch.study.demo import REPORTED_SEED
+from jaxmatch.study.demo import REPORTED_SEED, rational_table
+from jaxmatch.study.ladders import LADDERS, ladder_table
+from jaxmatch.study.scoring import model_error
 from jaxmatch.study.tables import Table
 
 # For each curve: the kind, frequencies per sweep, their noise, and grid points per control.
@@ -35,8 +37,7 @@ def measured_states(experiment: Experiment) -> Section:
     )
 
     def figures(model: Model) -> list[float]:
-        errors = predict(model, truth.frequency, truth.controls) - truth.s
-        return [mean_absolute_error(errors), experiment.run("auto", cases, model).score.compliance]
+        return [model_error(model, truth), experiment.run("auto", cases, model).score.compliance]
 
     rows: list[list] = []
     for label, (kind, frequencies, noise, sizes) in _CURVES.items():
@@ -62,4 +63,6 @@ def measured_states(experiment: Experiment) -> Section:
         for label in dict.fromkeys(row[0] for row in rows)
     }
     figure = panels(("What the measurements buy", partial(plot.compliance_curves, curves)), width=7)
-    return Section("Fewer measurements", [table], {"measured_states": figure})
+    ladders = ladder_table(math.ceil(LADDERS * experiment.scale), experiment.count)
+    tables = [table, rational_table(tuner, cases, REPORTED_SEED), ladders]
+    return Section("Fewer measurements", tables, {"measured_states": figure})

@@ -38,8 +38,7 @@ class Exhaustive(Stage):
         return math.prod(map(len, self.axes))
 
     def width(self, problem: Problem) -> int:
-        steps = math.ceil(self.total / max(1, _POINTS_PER_STEP // problem.points))
-        return math.ceil(self.total / steps)
+        return block_length(self.total, problem.points)
 
     def wanted(self, search: Search) -> jax.Array:
         return search.cost >= self.enough
@@ -49,17 +48,28 @@ class Exhaustive(Stage):
 
     def step(self, problem: Problem, search: Search, state: jax.Array, key: jax.Array) -> Step:
         width = self.width(problem)
-        numbers = jnp.minimum(state + jnp.arange(width, dtype=jnp.int32), self.total - 1)
-        columns = []
-        for axis in reversed(self.axes):
-            columns.append(
-                jnp.take(real_array(axis), jax.lax.rem(numbers, np.int32(len(axis))), mode="clip")
-            )
-            numbers = jax.lax.div(numbers, np.int32(len(axis)))
-        controls = jnp.stack(columns[::-1], axis=-1)
+        controls = lattice_block(self.axes, state, width)
         search = search.offer_best(controls, problem.cost(controls))
         search = search.spend(jnp.minimum(width, self.total - state) * problem.points)
         return Step(search, state + width, (state + width >= self.total) | ~self.wanted(search))
+
+
+def block_length(total: int, evaluations_each: int) -> int:
+    """How many of `total` points one step takes, so that the steps are small and even."""
+    steps = math.ceil(total / max(1, _POINTS_PER_STEP // evaluations_each))
+    return math.ceil(total / steps)
+
+
+def lattice_block(axes: Sequence[np.ndarray], first: jax.Array, length: int) -> jax.Array:
+    """`length` combinations of the axes' values from number `first` on. The last one repeats."""
+    total = math.prod(map(len, axes))
+    numbers = jnp.minimum(first + jnp.arange(length, dtype=jnp.int32), total - 1)
+    columns = []
+    for axis in reversed(axes):
+        size = np.int32(len(axis))
+        columns.append(jnp.take(real_array(axis), jax.lax.rem(numbers, size), mode="clip"))
+        numbers = jax.lax.div(numbers, size)
+    return jnp.stack(columns[::-1], axis=-1)
 
 
 def lattice_indices(shape: Sequence[int]) -> np.ndarray:

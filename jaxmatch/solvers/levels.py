@@ -11,11 +11,12 @@ from jaxmatch.domain import ArrayLike, Domain, real_array
 from jaxmatch.solvers.base import Search, Stage, Step
 from jaxmatch.solvers.lattice import Exhaustive, lattice_indices, lowest
 from jaxmatch.solvers.problem import Problem
+from jaxmatch.solvers.zoom import Zoom
 
 # Up to this many combinations, trying them all is cheaper than being clever.
 _FEW_COMBINATIONS = 1024
-# Up to this many, all are tried for a scenario whose neighbourhood held no near-perfect match.
-_MOST_COMBINATIONS = 2**18
+# What a scenario may spend on all the levels, if its neighbourhood held no near-perfect match.
+_MOST_EVALUATIONS = 2**22
 _WIDE_NEIGHBOURHOOD = 4096
 
 
@@ -71,12 +72,17 @@ def onto_levels(domain: Domain) -> list[Stage]:
 def best_levels(domain: Domain, continuous: list[Stage], enough: ArrayLike) -> list[Stage]:
     """The stages that find the best levels, given those that find the best continuous setting."""
     count = stepped_count(domain)
+    if not count:
+        return continuous
+    wide = Neighbours(max(2, round(_WIDE_NEIGHBOURHOOD ** (1 / count))))
     if count < len(domain.controls):
-        return [*continuous, *onto_levels(domain)]
+        zoom = Zoom(domain, enough)
+        affordable = zoom.evaluations <= _MOST_EVALUATIONS
+        return [*continuous, *onto_levels(domain), zoom] if affordable else [*continuous, wide]
     axes = [np.array(control.levels) for control in domain.controls]
     combinations = math.prod(map(len, axes))
     if combinations <= _FEW_COMBINATIONS:
         return [Exhaustive(axes, enough)]
-    if combinations <= _MOST_COMBINATIONS:
+    if combinations <= _MOST_EVALUATIONS:
         return [*continuous, *onto_levels(domain), Exhaustive(axes, enough)]
-    return [*continuous, Neighbours(max(2, round(_WIDE_NEIGHBOURHOOD ** (1 / count))))]
+    return [*continuous, wide]

@@ -1,23 +1,26 @@
 """The demonstration: every solver on the paper's scenarios."""
 
 from collections.abc import Callable, Mapping
+from typing import cast
 
 import jax
 
 from jaxmatch.circuits.reference import reference_tuner
 from jaxmatch.domain import Model
-from jaxmatch.fitting.datasets import simulate_sweep
+from jaxmatch.fitting.datasets import grid_sweep, random_sweep, simulate_sweep
 from jaxmatch.fitting.states import suggest_states
 from jaxmatch.io.model_file import load_model
 from jaxmatch.learn import fit
 from jaxmatch.match import match_batch
+from jaxmatch.measurements import Sweep
+from jaxmatch.models.rational import RationalModel
 from jaxmatch.solvers import Grid
 from jaxmatch.solvers.base import Solver
 from jaxmatch.study import published
 from jaxmatch.study.scenarios import Scenarios, make_scenarios, read_again
-from jaxmatch.study.scoring import evaluate
+from jaxmatch.study.scoring import evaluate, model_error
 from jaxmatch.study.tables import Table
-from jaxmatch.study.timing import Timed, timed
+from jaxmatch.study.timing import Timed, forward_pass, time_ratio, timed
 
 # Nothing was trained or tuned on the scenarios of this seed.
 REPORTED_SEED = 2504
@@ -28,14 +31,37 @@ _GRID_POINTS = 51
 Announce = Callable[[str], None]
 
 
-def nine_sweep_model(tuner: Model) -> Model:
+def nine_sweep_model(tuner: Model) -> RationalModel:
     """The rational model from nine clean sweeps of 26 frequencies."""
-    return fit(simulate_sweep(tuner, suggest_states(tuner.domain)), "rational", progress=False)
+    return _rational(simulate_sweep(tuner, suggest_states(tuner.domain)))
+
+
+def fit_figures(tuner: Model, seed: int) -> tuple[RationalModel, float, float]:
+    """The nine-sweep model, the seconds of its fit, and the MAE of a fit to 25 noisy sweeps."""
+    key = jax.random.key(seed)
+    noisy = _rational(grid_sweep(tuner, 201, 5, noise=1e-3, key=key))
+    error = model_error(noisy, random_sweep(tuner, 20_000, key=key))
+    sweep = simulate_sweep(tuner, suggest_states(tuner.domain))
+    clean = timed(lambda: _rational(sweep), budget=0, least_runs=1)
+    return clean.value, clean.run_seconds, error
+
+
+def rational_table(tuner: Model, cases: Scenarios, seed: int) -> Table:
+    """What the rational model costs to fit and to solve."""
+    model, seconds, error = fit_figures(tuner, seed)
+    forward = forward_pass(load_model("compact"), cases.frequency, cases.controls)
+    ratio = time_ratio(lambda: match_batch(model, *cases[:3]), forward, seconds=0.15)
+    rows = [
+        ["seconds to fit 9 clean sweeps", seconds],
+        ["MAE from 25 sweeps of 201 points with noise 1e-3", error],
+        ["closed_form's time over one compact forward pass", ratio],
+    ]
+    return Table("The rational model", {"figure": "", "value": ".2g"}, rows)
 
 
 def timed_match(model: Model, cases: Scenarios, solver: str | Solver, budget: float = 0.3) -> Timed:
     """Match the scenarios, seeing only what a matcher may see."""
-    return timed(lambda: match_batch(model, *_visible(cases), solver=solver), budget)
+    return timed(lambda: match_batch(model, *cases[:3], solver=solver), budget)
 
 
 def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
@@ -64,7 +90,8 @@ def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
     announce("matching noisy readings")
     models = {"compact": compact, "rational, 9 sweeps": rational}
     solvers = Table(f"{count} scenarios on the reference tuner", columns, rows, note)
-    return [solvers, second_reading_table(tuner, models, count, seed)]
+    noisy = second_reading_table(tuner, models, count, seed)
+    return [solvers, noisy, rational_table(tuner, cases, seed)]
 
 
 def second_reading_table(tuner: Model, models: Mapping[str, Model], count: int, seed: int) -> Table:
@@ -73,12 +100,12 @@ def second_reading_table(tuner: Model, models: Mapping[str, Model], count: int, 
     cases = make_scenarios(tuner, count, key=key, noise=SENSOR_NOISE)
     rows: list[list] = []
     for name, model in models.items():
-        result = match_batch(model, *_visible(cases), noise=SENSOR_NOISE)
+        result = match_batch(model, *cases[:3], noise=SENSOR_NOISE)
         first = evaluate(tuner, cases, result)
         again = read_again(
             tuner, cases, result.controls, key=jax.random.fold_in(key, 1), noise=SENSOR_NOISE
         )
-        second = evaluate(tuner, again, match_batch(model, *_visible(again), noise=SENSOR_NOISE))
+        second = evaluate(tuner, again, match_batch(model, *again[:3], noise=SENSOR_NOISE))
         rows.append(
             [name, first.compliance, first.marked_ok, first.ok_compliance, second.compliance]
         )
@@ -91,5 +118,5 @@ def second_reading_table(tuner: Model, models: Mapping[str, Model], count: int, 
     return Table(f"Reading noise of {SENSOR_NOISE:g}", columns, rows, note)
 
 
-def _visible(cases: Scenarios) -> tuple[jax.Array, jax.Array, jax.Array]:
-    return cases.frequency, cases.gamma_in, cases.controls
+def _rational(sweep: Sweep) -> RationalModel:
+    return cast(RationalModel, fit(sweep, "rational", progress=False))

@@ -15,15 +15,15 @@ class Scenarios(NamedTuple):
 
     Attributes:
         frequency: `(N,)` in Hz.
-        controls: The present setting, `(N, K)`.
-        gamma_in: The reading at that setting, `(N,)` complex, with its noise.
+        gamma_in: The reading, `(N,)` complex, with its noise.
+        controls: The setting at which it was read, `(N, K)`.
         gamma_load: The true load, `(N,)` complex.
         best_controls: A setting that matches it perfectly, `(N, K)`.
     """
 
     frequency: jax.Array
-    controls: jax.Array
     gamma_in: jax.Array
+    controls: jax.Array
     gamma_load: jax.Array
     best_controls: jax.Array
 
@@ -49,7 +49,7 @@ def make_scenarios(
     frequency = random_frequencies(tuner.domain, count, keys[0])
     best, present = (random_settings(tuner.domain, count, each) for each in keys[1:3])
     load = _matched_load(tuner, frequency, best)
-    unread = Scenarios(frequency, present, jnp.zeros_like(load), load, best)
+    unread = Scenarios(frequency, jnp.zeros_like(load), present, load, best)
     return read_again(tuner, unread, present, key=keys[3], noise=noise)
 
 

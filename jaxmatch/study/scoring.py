@@ -6,7 +6,10 @@ import jax
 import numpy as np
 
 from jaxmatch.domain import Model
+from jaxmatch.fitting.datasets import predict
+from jaxmatch.fitting.holdout import mean_absolute_error
 from jaxmatch.match import LIMIT
+from jaxmatch.measurements import Sweep
 from jaxmatch.reflection import input_reflection
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.study.scenarios import Scenarios
@@ -84,3 +87,8 @@ def _mean(values: np.ndarray) -> float:
 @jax.jit
 def _tuned(tuner: Model, frequency: jax.Array, controls: jax.Array, load: jax.Array) -> jax.Array:
     return input_reflection(tuner.s_params(frequency, controls), load)
+
+
+def model_error(model: Model, truth: Sweep) -> float:
+    """The MAE of a model's S on a sweep."""
+    return mean_absolute_error(predict(model, truth.frequency, truth.controls) - truth.s)

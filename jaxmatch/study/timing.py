@@ -12,6 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmatch.domain import ArrayLike, Model
+from jaxmatch.fitting.datasets import jitted_s_params
+
 _COMPILE_EVENTS = "/jax/core/compile/"
 
 
@@ -60,6 +63,18 @@ def timed(call: Callable[[], Any], budget: float = 1.0, least_runs: int = 0) -> 
         jax.block_until_ready(call())
         runs.append(time.perf_counter() - begun)
     return Timed(value, compiled - start, statistics.median(runs or [first]))
+
+
+def time_ratio(call: Callable, baseline: Callable, seconds: float = 0.5) -> float:
+    """One call's time over another's. They take turns, because a machine's speed drifts."""
+    rounds = [[timed(each, seconds).run_seconds for each in (call, baseline)] for _ in range(3)]
+    return statistics.median(ours / theirs for ours, theirs in rounds)
+
+
+def forward_pass(model: Model, frequency: ArrayLike, controls: ArrayLike) -> Callable[[], Any]:
+    """One bare jitted forward pass, with its inputs already on the device."""
+    arguments = jax.device_put((model, frequency, controls))
+    return lambda: jitted_s_params(*arguments)
 
 
 def peak_memory_bytes() -> int | None:

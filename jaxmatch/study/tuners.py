@@ -16,7 +16,7 @@ from jaxmatch.circuits import (
     shunt,
 )
 from jaxmatch.circuits.elements import Element
-from jaxmatch.circuits.ladder import Arm
+from jaxmatch.circuits.ladders import Arm
 from jaxmatch.circuits.reference import BAND, reference_board
 from jaxmatch.domain import Control
 

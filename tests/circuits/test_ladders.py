@@ -83,3 +83,12 @@ def test_only_controls_that_are_one_elements_value_are_lumped():
 def test_a_unit_that_does_not_suit_the_element_is_refused():
     with pytest.raises(ValueError, match="unit must be one of"):
         ladder([series(Inductor(jm.Control("c", 1, 9, "pF")))], BAND).s_params(1e9, [2])
+
+
+def test_dc_blocks_and_chokes_do_not_overflow():
+    bias_tees = [series(Capacitor(100e-9)), shunt(Inductor(100e-6))] * 5
+    circuit = ladder([*bias_tees, shunt(Capacitor(jm.Control("C", 0, 5, "pF")))], (1e9, 2e9))
+    admittance = 2j * np.pi * 2e9 * 3e-12 * 50
+    through = 2 / (2 + admittance)
+    expected = [[through - 1, through], [through, through - 1]]
+    np.testing.assert_allclose(circuit.s_params(2e9, [3.0]), expected, atol=2e-4)

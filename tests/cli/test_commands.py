@@ -5,9 +5,12 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from jaxmatch.cli import main as cli
 from jaxmatch.cli.fit import parse_levels
 from jaxmatch.cli.main import main
 from jaxmatch.cli.match import parse_band
+from jaxmatch.match import LIMIT
+from jaxmatch.solvers import choose
 from tests.helpers import MEASURED, ROOT, brute_force, numpy_gamma, numpy_s, run_python
 
 SWEEPS, ANTENNA = ROOT / "examples" / "sweeps", ROOT / "examples" / "antenna.s1p"
@@ -92,7 +95,10 @@ def test_levels_and_one_setting_for_two_bands(tmp_path, capsys):
         (["fit", SWEEPS, "-o", "model", "--levels", "Cp=0:0:1"], "START:STEP:STOP"),
         (["match", "compact", ANTENNA, "-o", ANTENNA], "also an input"),
         (["match", "compact", ANTENNA, "--plot", "match.doc"], ".png"),
-        (["match", "compact", ANTENNA, "--band", "1.7:1.8"], "no point within"),
+        (["match", "compact", ANTENNA, "-o", "other.S1P"], "named like measurements"),
+        (["match", "compact", ANTENNA, "-o", "tuner.safetensors"], "named like a model"),
+        (["match", "compact", ANTENNA, "--band", "1.7:1.8GHz", "--band", "1850:1910"], "1.91 kHz"),
+        (["match", "compact", ANTENNA, "--band", "1.7:1.8GHz", "--band", "2.01:3GHz"], "outside"),
         (["match", "compact", ANTENNA, "--solver", "closed_form"], "kind='rational'"),
         (["train", "compact", "-o", "model", "--forward", "paper"], "--network inverse"),
     ],
@@ -104,6 +110,21 @@ def test_errors_are_one_line(arguments, message, capsys, tmp_path, monkeypatch):
     assert line.startswith("jaxmatch: error: ")
     assert message in line
     assert not list(tmp_path.iterdir())
+
+
+def test_a_read_only_file_is_kept(tmp_path, monkeypatch, capsys):
+    out = tmp_path / "settings.csv"
+    out.write_text("mine")
+    # Permissions do not bind root, so the system's answer is imitated.
+    monkeypatch.setattr("os.access", lambda path, mode: path != out)
+    assert run("match", "compact", ANTENNA, "-o", out) == 1
+    assert "read-only" in capsys.readouterr().err
+    assert out.read_text() == "mine"
+
+
+def test_the_command_line_offers_what_python_does():
+    assert set(cli._SOLVERS) == set(choose._BY_NAME)
+    assert cli._parser().parse_args(["match", "model", "data"]).limit == LIMIT
 
 
 def test_arguments_are_parsed():

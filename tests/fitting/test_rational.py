@@ -60,7 +60,7 @@ def test_scattered_states_of_one_to_four_controls_in_any_band(count, band):
     assert mae(model, truth_of(circuit)) < 1e-5
 
 
-def truth_of_that_each_have_their_own_frequency(tuner):
+def test_points_that_each_have_their_own_frequency(tuner):
     model = jm.fit(jm.random_sweep(tuner, 400, key=jax.random.key(5)), "rational")
     assert mae(model, truth_of(tuner)) < 1e-6
 
@@ -80,6 +80,17 @@ def test_too_few_or_badly_placed_states_are_refused(tuner, kind):
     for states in ([[x, x] for x in range(10)], [[x, y] for x in (1, 9) for y in range(6)]):
         with pytest.raises(ValueError, match="do not determine"):
             jm.fit(jm.simulate_sweep(tuner, states), kind)
+
+
+@pytest.mark.parametrize("count", [1, 2, 3])
+@pytest.mark.parametrize("noise", [0, 1e-4])
+def test_a_tuner_of_switches_needs_only_the_states_that_it_has(count, noise):
+    circuit = chain_of(count)
+    sweep = jm.grid_sweep(circuit, points=2, noise=noise)
+    with pytest.raises(ValueError, match="C0 is an on/off switch"):
+        jm.fit(sweep)
+    model = jm.fit(sweep, "rational", levels=dict.fromkeys(circuit.domain.names, 2))
+    assert mae(model, jm.grid_sweep(circuit, 37, points=2)) < 5e-5 + noise
 
 
 @pytest.mark.parametrize(("place", "inside"), [(0.31, True), (1.2, False)])

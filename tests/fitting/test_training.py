@@ -108,6 +108,8 @@ def test_the_published_recipes_have_the_papers_settings():
         ({"kind": "huge"}, "'rational'"),
         ({"kind": "compact", "recipe": "fast"}, "published"),
         ({"checkpoint": "run.checkpoint"}, "'compact' or 'paper'"),
+        ({"steps": 0}, "at least 1"),
+        ({"levels": {"x": 2.0}}, "whole number"),
         ({"levels": {"y": 4}}, "controls are"),
         ({"levels": {"c1": [0, 9]}}, "controls are"),
         ({"levels": {"x": [0, 9]}}, "measure the lowest"),

@@ -19,7 +19,7 @@ def test_figures_are_right_and_names_stay_text(tmp_path):
         zeros + 0.5,
         zeros,
     )
-    jm.write_settings(tmp_path / "out.csv", [1234567891.0, 5e9], result, domain)
+    jm.write_settings([1234567891.0, 5e9], result, domain, tmp_path / "out.csv")
     with (tmp_path / "out.csv").open(encoding="utf-8-sig") as file:
         header, good, bad = csv.reader(file)
     assert header[:3] == ["frequency (Hz)", "'=1+1 (µH)", 'a,"b"']

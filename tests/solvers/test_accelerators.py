@@ -1,6 +1,7 @@
 """What can be shown of GPUs and TPUs without one."""
 
 import re
+from dataclasses import replace
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from jaxmatch.fitting import growth, training
 from jaxmatch.fitting.datasets import Table
 from jaxmatch.fitting.recipes import FORWARD_RECIPES
 from jaxmatch.mesh import device_mesh
-from tests.helpers import run_python, visible
+from tests.helpers import DATA, run_python, visible
 
 PLATFORMS = ["cuda", "tpu"]
 
@@ -50,6 +51,21 @@ def test_every_solver_lowers_at_full_precision(compact, rational, cases, solver)
 
     model = rational if solver == "closed_form" else compact
     assert "stablehlo.dot" in check_portable(lambda *inputs: match(model, *inputs), *visible(cases))
+
+
+@pytest.mark.parametrize("levels", [None, (0, 5, 10)])
+def test_other_goals_levels_and_devices_lower_too(levels):
+    model = jm.load_model(DATA / "format_1" / "warped.safetensors")
+    first, *others = model.domain.controls
+    if levels:
+        first = replace(first, levels=np.linspace(first.lower, first.upper, len(levels)))
+    model = model.replace(domain=jm.Domain(model.domain.band, [first, *others]))
+    options = {"objective": "gain", "across": "worst", "devices": jax.devices()}
+
+    def match(loads):
+        return jm.match_load(model, model.domain.band[0], loads, pool=jm.Pool(), **options).controls
+
+    assert "stablehlo.while" in check_portable(match, np.zeros((20, 3), np.complex64))
 
 
 @pytest.mark.parametrize("name", ["compact", "published"])

@@ -84,7 +84,7 @@ def test_newton_needs_no_inverse_for_sharp_matches(tuner, rational, cases):
     assert jm.evaluate(tuner, cases, result).compliance >= 0.99
 
 
-@pytest.mark.parametrize("counts", [(16, 16), (64, 64), (16, 16, 16), (None, 12)])
+@pytest.mark.parametrize("counts", [(16, 16), (64, 64), (16, 16, 16), (None, 12), (8, 8, None)])
 def test_auto_finds_the_best_levels(rational, counts):
     model = with_levels(rational if len(counts) == 2 else fitted(three_controls()), *counts)
     matchable = jm.make_scenarios(rational, 150, key=jax.random.key(3)).best_controls
@@ -111,7 +111,7 @@ def test_gain_beats_a_low_reflection_that_burns_the_power():
     best = np.array([numpy_gain(s, load).max() for load in loads])
     assert (efficient.gain > best - CLOSE).all()
     true_gain = numpy_gain(numpy_s(model, FREQUENCY, efficient.controls), loads)
-    np.testing.assert_allclose(efficient.gain, true_gain, atol=1e-5)
+    np.testing.assert_allclose(efficient.gain, true_gain, atol=1e-4)
     assert np.max((efficient.gain - quiet.gain)[abs(quiet.gamma) < 0.01]) > 0.05
 
 

@@ -1,0 +1,89 @@
+"""Every combination of levels, each with its own search of the continuous controls."""
+
+import math
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmatch.domain import ArrayLike, Domain, real_array
+from jaxmatch.solvers.base import Search, Stage, Step
+from jaxmatch.solvers.lattice import block_length, lattice_block, lattice_indices
+from jaxmatch.solvers.problem import Problem
+
+_ROUNDS = 6
+# Along each continuous control, by how many there are.
+_POINTS = {1: 8, 2: 7}
+
+
+@dataclass(frozen=True, eq=False)
+class Zoom(Stage):
+    """For each combination of levels, scan the other controls, and zoom in on the best point.
+
+    As one lumped element is tuned, Γ moves on a circle and the cost has one minimum. That lies
+    next to the scan's best point, however narrow it is. The best setting becomes the first start.
+    """
+
+    domain: Domain
+    enough: ArrayLike
+
+    iterative = True
+
+    @property
+    def evaluations(self) -> int:
+        """Settings tried for a scenario that never gets under `enough`."""
+        return self._combinations * len(self._scan) * _ROUNDS
+
+    def width(self, problem: Problem) -> int:
+        return self._block(problem) * len(self._scan)
+
+    def wanted(self, search: Search) -> jax.Array:
+        return search.cost >= self.enough
+
+    def init(self, problem: Problem, search: Search) -> jax.Array:
+        return jnp.int32(0)
+
+    def step(self, problem: Problem, search: Search, state: jax.Array, key: jax.Array) -> Step:
+        block, scan = self._block(problem), real_array(self._scan)
+        free = [control.levels is None for control in self.domain.controls]
+        lower, upper = (real_array(edge[None]) for edge in (self.domain.lower, self.domain.upper))
+
+        def zoom(_: jax.Array, last: tuple) -> tuple:
+            search, low, high = last
+            controls = low[:, None] + scan[None] * (high - low)[:, None]
+            costs = problem.cost(controls)
+            best = controls[jnp.arange(block), costs.argmin(axis=1)]
+            stride = (high - low) / (self._points - 1)
+            search = search.offer_best(best, costs.min(axis=1))
+            return search, jnp.maximum(best - stride, lower), jnp.minimum(best + stride, upper)
+
+        low = lattice_block(self._axes, state, block)
+        high = jnp.where(jnp.array([free]), upper, low)
+        search, *_ = jax.lax.fori_loop(0, _ROUNDS, zoom, (search, low, high))
+        tried = jnp.minimum(block, self._combinations - state) * len(scan) * _ROUNDS
+        done = (state + block >= self._combinations) | ~self.wanted(search)
+        starts = jnp.concatenate([search.controls[None], search.starts[:-1]])
+        search = search._replace(starts=jnp.where(done, starts, search.starts))
+        return Step(search.spend(tried * problem.points), state + block, done)
+
+    @property
+    def _axes(self) -> list[np.ndarray]:
+        return [np.array(control.levels or [control.lower]) for control in self.domain.controls]
+
+    @property
+    def _combinations(self) -> int:
+        return math.prod(map(len, self._axes))
+
+    @property
+    def _points(self) -> int:
+        return _POINTS.get(sum(control.levels is None for control in self.domain.controls), 5)
+
+    @property
+    def _scan(self) -> np.ndarray:
+        """`(N, K)` shares of a window."""
+        shape = [1 if control.levels else self._points for control in self.domain.controls]
+        return lattice_indices(shape) / (self._points - 1)
+
+    def _block(self, problem: Problem) -> int:
+        return block_length(self._combinations, len(self._scan) * problem.points)
