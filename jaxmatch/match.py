@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxmatch.compiler import tuned_jit
 from jaxmatch.domain import ArrayLike, Domain, Model
 from jaxmatch.mesh import Devices, device_mesh, replicate
 from jaxmatch.packing import (
@@ -142,7 +143,7 @@ def _match(
     return jax.device_put(_trimmed(jax.tree.map(np.asarray, result), packed.shape))
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(tuned_jit, static_argnums=4)
 def _run(
     model: Model, solver: Solver | None, table: jax.Array, header: jax.Array, plan: _Plan
 ) -> MatchResult:

@@ -10,6 +10,7 @@ import optimistix
 
 import jaxmatch as jm
 from benchmarks.peers import THRESHOLD
+from jaxmatch.compiler import tuned_jit
 
 
 class _UntilMatched(optimistix.LevenbergMarquardt):
@@ -37,7 +38,7 @@ def _prepare(use_inverse: bool, model: Any) -> Callable:
         found = optimistix.least_squares(residual, solver, start, max_steps=30, throw=False)
         return jnp.nan_to_num(found.value).clip(0, 10)
 
-    return jax.jit(lambda cases: jax.vmap(one)(cases.frequency, cases.gamma_in, cases.controls))
+    return tuned_jit(lambda cases: jax.vmap(one)(*cases[:3]))
 
 
 from_middle = partial(_prepare, False)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxmatch as jm
+from jaxmatch.compiler import tuned_jit
 from jaxmatch.pairs import Pair
 from jaxmatch.solvers.base import Search, Step
 from jaxmatch.solvers.problem import Goal, Problem
@@ -32,7 +33,7 @@ def sapso(model: Any) -> Callable:
             Step(search, solver.init(problem, search), jnp.array(False)),
         ).search.controls
 
-    @jax.jit
+    @tuned_jit
     def match(cases: jm.Scenarios) -> jax.Array:
         keys = jax.random.split(jax.random.key(0), len(cases.frequency))
         return jax.vmap(one)(cases.frequency, cases.gamma_in, cases.controls, keys)

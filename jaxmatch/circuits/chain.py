@@ -59,7 +59,7 @@ def shunt_chain(impedance: Impedance) -> Chain:
 
 def cascade(*chains: Chain) -> Chain:
     """The chain matrix of two-ports in a row, from the transmitter to the antenna."""
-    entries = jnp.broadcast_arrays(*(entry for chain in chains for entry in chain))
+    entries = list(jnp.broadcast_arrays(*(entry for chain in chains for entry in chain)))
     scale = reduce(jnp.multiply, entries[4::5])
     del entries[4::5]
     links = jnp.stack(entries).reshape(len(chains), 2, 2, *entries[0].shape)

@@ -132,7 +132,7 @@ def predict(model: Model, frequency: ArrayLike, controls: ArrayLike) -> np.ndarr
     for start in range(0, len(frequency), _BLOCK_ROWS):
         # The last block repeats a row, so that one compilation serves every length.
         rows = np.minimum(np.arange(start, start + _BLOCK_ROWS), len(frequency) - 1)
-        blocks.append(np.asarray(jitted_s_params(model, frequency[rows], controls[rows])))
+        blocks.append(np.asarray(_s_params(model, frequency[rows], controls[rows])))
     return np.concatenate(blocks)[: len(frequency)]
 
 
@@ -196,6 +196,5 @@ def _measure(
 
 
 @jax.jit
-def jitted_s_params(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
-    """A model's S, compiled once for each shape."""
+def _s_params(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
     return model.s_params(frequency, controls)

@@ -127,7 +127,9 @@ def check_settings(solver: Any, **smallest: float) -> None:
         # JAX rebuilds pytrees around tracers and placeholders, which have no value to check.
         if field.name not in smallest or not isinstance(value, int | float | np.number | str):
             continue
-        whole_if_needed = not isinstance(value, str) and (kind is float or value % 1 == 0)
+        whole_if_needed = not isinstance(value, str) and (
+            kind is float or float(value).is_integer()
+        )
         if not (whole_if_needed and float(value) >= smallest[field.name]):
             raise ValueError(
                 f"{type(solver).__name__}: {field.name} must be "

@@ -23,6 +23,7 @@ from jaxmatch.solvers.levels import best_levels, stepped_count
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.quadratic import Quadratic, damped_move, expand
 from jaxmatch.solvers.starts import LOWEST_COST_ROW, CoarseStarts
+from jaxmatch.solvers.zoom import ZOOM_STARTS
 
 _FIRST_DAMPING = 1e-4
 # A descent ends when its next move promises less than this much |Γ|.
@@ -58,7 +59,7 @@ class Newton(Solver):
         check_settings(self, starts=2, iterations=0, threshold=0)
 
     def start_count(self, model: Model) -> int:
-        return self.starts
+        return self.starts + (ZOOM_STARTS if _mixed(model) else 0)
 
     def stages(self, model: Model, goal: Goal) -> list[Stage]:
         stages: list[Stage] = []
@@ -70,9 +71,13 @@ class Newton(Solver):
         explore = Descend(self.threshold, iterations, "explore", 48 if stages else 1)
         stages += [CoarseStarts(self.threshold), explore]
         stages = best_levels(model.domain, stages, self.threshold)
-        if 0 < stepped_count(model.domain) < len(model.domain.controls):
+        if _mixed(model):
             stages.append(Descend(self.threshold, iterations, "keep_levels"))
         return stages
+
+
+def _mixed(model: Model) -> bool:
+    return 0 < stepped_count(model.domain) < len(model.domain.controls)
 
 
 class Descent(NamedTuple):
@@ -96,7 +101,7 @@ class Descend(Stage):
         iterations: The most updates in one descent.
         plan: "polish": seek Γ = 0 from the best setting so far. "explore": seek it from each
             start, and where there is none, lower the cost from where that search ended.
-            "keep_levels": lower the cost from each start, with stepped controls held.
+            "keep_levels": the same, with stepped controls held.
         rarity: See `Stage.rarity`.
     """
 
@@ -119,7 +124,7 @@ class Descend(Stage):
 
     def step(self, problem: Problem, search: Search, state: Descent, key: jax.Array) -> Step:
         held = self.plan == "keep_levels"
-        seek_zero = state.seeking if self.plan == "explore" else not held
+        seek_zero = self.plan == "polish" or state.seeking
         cost, quadratic = expand(problem, state.trial, seek_zero)
         search = search.offer(problem.setting(state.trial), cost)
         search = search.spend((1 + len(state.unit)) * problem.points, state.iteration > 0)
@@ -153,8 +158,12 @@ class Descend(Stage):
     def _set_out(self, problem: Problem, search: Search, start: jax.Array) -> Descent:
         listed = jnp.take(search.starts, start, axis=0, mode="fill", fill_value=jnp.inf)
         unit = problem.unit(search.controls if self.plan == "polish" else listed)
-        may_seek = self.plan == "explore" and problem.goal == Goal()
-        return _at(unit, start, may_seek & (start != LOWEST_COST_ROW))
+        if self.plan == "keep_levels":
+            # A zero takes two free controls.
+            may_seek = jnp.array(len(unit) - stepped_count(problem.domain) >= 2)
+        else:
+            may_seek = (start != LOWEST_COST_ROW) & (self.plan == "explore")
+        return _at(unit, start, may_seek & (problem.goal == Goal()))
 
 
 def _at(unit: jax.Array, start: jax.Array, seeking: jax.Array) -> Descent:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,12 +10,23 @@ import numpy as np
 
 from jaxmatch.domain import ArrayLike, Domain, real_array
 from jaxmatch.solvers.base import Search, Stage, Step
-from jaxmatch.solvers.lattice import block_length, lattice_block, lattice_indices
+from jaxmatch.solvers.lattice import block_length, lattice_block, lattice_indices, lowest
 from jaxmatch.solvers.problem import Problem
+
+# The best combinations, which go to the front of `Search.starts`.
+ZOOM_STARTS = 4
 
 _ROUNDS = 6
 # Along each continuous control, by how many there are.
-_POINTS = {1: 8, 2: 7}
+_POINTS = {1: 8, 2: 13}
+
+
+class Leaders(NamedTuple):
+    """The best settings among the combinations before number `first`."""
+
+    first: jax.Array
+    controls: jax.Array
+    costs: jax.Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +34,7 @@ class Zoom(Stage):
     """For each combination of levels, scan the other controls, and zoom in on the best point.
 
     As one lumped element is tuned, Γ moves on a circle and the cost has one minimum. That lies
-    next to the scan's best point, however narrow it is. The best setting becomes the first start.
+    next to the scan's best point, however narrow it is.
     """
 
     domain: Domain
@@ -41,31 +53,36 @@ class Zoom(Stage):
     def wanted(self, search: Search) -> jax.Array:
         return search.cost >= self.enough
 
-    def init(self, problem: Problem, search: Search) -> jax.Array:
-        return jnp.int32(0)
+    def init(self, problem: Problem, search: Search) -> Leaders:
+        blank = jnp.zeros_like(search.starts[: min(ZOOM_STARTS, self._combinations)])
+        return Leaders(jnp.int32(0), blank, jnp.full_like(blank[:, 0], jnp.inf))
 
-    def step(self, problem: Problem, search: Search, state: jax.Array, key: jax.Array) -> Step:
+    def step(self, problem: Problem, search: Search, state: Leaders, key: jax.Array) -> Step:
         block, scan = self._block(problem), real_array(self._scan)
         free = [control.levels is None for control in self.domain.controls]
         lower, upper = (real_array(edge[None]) for edge in (self.domain.lower, self.domain.upper))
 
-        def zoom(_: jax.Array, last: tuple) -> tuple:
-            search, low, high = last
+        def zoom(number: jax.Array, last: tuple) -> tuple:
+            low, high, _, _ = last
             controls = low[:, None] + scan[None] * (high - low)[:, None]
             costs = problem.cost(controls)
             best = controls[jnp.arange(block), costs.argmin(axis=1)]
             stride = (high - low) / (self._points - 1)
-            search = search.offer_best(best, costs.min(axis=1))
-            return search, jnp.maximum(best - stride, lower), jnp.minimum(best + stride, upper)
+            window = jnp.maximum(best - stride, lower), jnp.minimum(best + stride, upper)
+            return *window, best, costs.min(axis=1)
 
-        low = lattice_block(self._axes, state, block)
+        low = lattice_block(self._axes, state.first, block)
         high = jnp.where(jnp.array([free]), upper, low)
-        search, *_ = jax.lax.fori_loop(0, _ROUNDS, zoom, (search, low, high))
-        tried = jnp.minimum(block, self._combinations - state) * len(scan) * _ROUNDS
-        done = (state + block >= self._combinations) | ~self.wanted(search)
-        starts = jnp.concatenate([search.controls[None], search.starts[:-1]])
+        *_, best, costs = jax.lax.fori_loop(0, _ROUNDS, zoom, (low, high, low, low[:, 0]))
+        search = search.offer_best(best, costs)
+        order, costs = lowest(jnp.concatenate([state.costs, costs]), len(state.costs))
+        leaders = Leaders(state.first + block, jnp.vstack([state.controls, best])[order], costs)
+
+        tried = jnp.minimum(block, self._combinations - state.first) * len(scan) * _ROUNDS
+        done = (leaders.first >= self._combinations) | ~self.wanted(search)
+        starts = jnp.vstack([leaders.controls, search.starts])[: len(search.starts)]
         search = search._replace(starts=jnp.where(done, starts, search.starts))
-        return Step(search.spend(tried * problem.points), state + block, done)
+        return Step(search.spend(tried * problem.points), leaders, done)
 
     @property
     def _axes(self) -> list[np.ndarray]:

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmatch.compiler import tuned_jit
 from jaxmatch.domain import ArrayLike, Model
-from jaxmatch.fitting.datasets import jitted_s_params
 
 _COMPILE_EVENTS = "/jax/core/compile/"
 
@@ -44,6 +44,7 @@ class _CompileClock:
 
 
 _CLOCK = _CompileClock()
+_forward = tuned_jit(lambda model, *state: model.s_params(*state))
 
 
 def timed(call: Callable[[], Any], budget: float = 1.0, least_runs: int = 0) -> Timed:
@@ -72,9 +73,9 @@ def time_ratio(call: Callable, baseline: Callable, seconds: float = 0.5) -> floa
 
 
 def forward_pass(model: Model, frequency: ArrayLike, controls: ArrayLike) -> Callable[[], Any]:
-    """One bare jitted forward pass, with its inputs already on the device."""
+    """One bare forward pass, compiled like the matcher, with its inputs already on the device."""
     arguments = jax.device_put((model, frequency, controls))
-    return lambda: jitted_s_params(*arguments)
+    return lambda: _forward(*arguments)
 
 
 def peak_memory_bytes() -> int | None:

@@ -4,6 +4,7 @@ import re
 from dataclasses import replace
 
 import jax
+import jax.export
 import numpy as np
 import pytest
 
@@ -110,7 +111,7 @@ def test_an_exported_matcher_runs_without_jaxmatch(tmp_path, tuner, compact, cas
     )
     np.savez(tmp_path / "inputs.npz", *visible(cases))
     code = """
-import sys, pathlib, jax, numpy
+import sys, pathlib, jax.export, numpy
 sys.modules["jaxmatch"] = None
 matcher = jax.export.deserialize(bytearray(pathlib.Path("matcher").read_bytes()))
 numpy.savez("result.npz", **matcher.call(*numpy.load("inputs.npz").values()))
