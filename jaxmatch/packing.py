@@ -81,12 +81,14 @@ def pack(
         filled = xp.concatenate(blocks, axis=-1).reshape(count, sum(x.shape[-1] for x in blocks))
         total = padded_length(count, growth) if xp is np else max(count, 1)
         return Packed(xp.pad(filled, [(0, total - count), (0, 0)]), layout, leading)
-    # Filled in place: for one scenario, every NumPy call counts.
-    table = np.zeros((padded_length(count, growth), len(columns)))
-    filled = table[:count].reshape(*leading, len(columns))
-    for index, column in enumerate(columns):
-        filled[..., index] = column
-    return Packed(table, layout, leading)
+    # Filled in place, by columns, in the device's type: for a fast solver every copy counts.
+    real = np.float64 if jax.config.jax_enable_x64 else np.float32
+    table = np.zeros((len(columns), padded_length(count, growth)), real)
+    filled = table[:, :count].reshape(len(columns), *leading)
+    with np.errstate(over="ignore"):
+        for index, column in enumerate(columns):
+            filled[index] = column
+    return Packed(table.T, layout, leading)
 
 
 def padded_length(count: int, growth: int) -> int:
@@ -99,20 +101,20 @@ def padded_length(count: int, growth: int) -> int:
 
 def surely_valid(domain: Domain, packed: Packed) -> bool:
     """True if no row of a concrete table is invalid or odd. Rows near an edge may give False."""
-    lowest, highest = _column_bounds(domain, packed.layout)
     table = packed.table[: math.prod(packed.shape)]
-    return bool(((table >= lowest) & (table <= highest)).all())
+    lowest, highest = _column_bounds(domain, packed.layout, table.dtype)
+    return np.count_nonzero((table >= lowest) & (table <= highest)) == table.size
 
 
 @lru_cache(maxsize=64)
-def _column_bounds(domain: Domain, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
+def _column_bounds(domain: Domain, layout: Layout, real: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     bounds = np.repeat(
         [domain.band, (-_PLAUSIBLE, _PLAUSIBLE), (-_PLAUSIBLE, _PLAUSIBLE)],
         layout.points or 1,
         axis=0,
     )
     ranges = [(each.lower, each.upper) for each in domain.controls[: layout.controls]]
-    lowest, highest = np.array([*bounds, (1e-9, 1e9), (0, 1e9), *ranges]).T
+    lowest, highest = np.array([*bounds, (1e-9, 1e9), (0, 1e9), *ranges], real).T
     return lowest, highest
 
 

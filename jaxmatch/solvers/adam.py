@@ -53,7 +53,7 @@ class Adam(Solver, Stage):
     @property
     def rarity(self) -> int:
         # The last scenarios run for hundreds of steps while the other slots are empty.
-        return 2
+        return 4
 
     def width(self, problem: Problem) -> int:
         return 2

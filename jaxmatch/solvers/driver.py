@@ -126,11 +126,16 @@ def run_stage(stage: Stage, batch: Batch, searches: Search, key: jax.Array, pool
         return select(batch.active, done, searches)
     if not stage.iterative:
         return update_rows(lambda part: once(*part), (rows, searches), searches, wanted, slots)
-    return jax.lax.while_loop(
-        lambda steps: ~steps.done.all(),
-        lambda steps: select(steps.done, steps, advance(rows, steps)),
-        begin(rows, searches)._replace(done=~wanted),
-    ).search
+
+    def all_at_once() -> Search:
+        return jax.lax.while_loop(
+            lambda steps: ~steps.done.all(),
+            lambda steps: select(steps.done, steps, advance(rows, steps)),
+            begin(rows, searches)._replace(done=~wanted),
+        ).search
+
+    # For a lone scenario, setting up a loop that it does not need is much of the time.
+    return jax.lax.cond(wanted.any(), all_at_once, lambda: searches)
 
 
 def _queue(wanted: jax.Array, spare: int) -> tuple[jax.Array, jax.Array]:
