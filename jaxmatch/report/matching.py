@@ -18,7 +18,7 @@ NOISE_LEVELS = (0.0, 2e-4, 4e-4, 1e-3, 1e-2)
 _PAPER_GRID = Grid(points=1001)
 _SAPSO_RUNS = 30
 _STATISTICS = {"compliance": ".2%", "mean": ".5f", "median": ".5f", "SD": ".5f"}
-_SECONDS = {"grid": 50, "sapso": 40, "adam": 20}
+_SECONDS = {"grid": 25, "sapso": 40, "adam": 20}
 
 
 def run_solvers(experiment: Experiment) -> dict[str, Run]:
@@ -67,7 +67,7 @@ def solver_comparison(experiment: Experiment, runs: dict[str, Run]) -> Section:
 
 def sapso_repeats(experiment: Experiment) -> Section:
     """How much SAPSO varies from run to run."""
-    count = experiment.affordable("sapso", 60, _SAPSO_RUNS)
+    count = experiment.affordable("sapso", 25, _SAPSO_RUNS)
     cases = experiment.cases(count)
     runs = [experiment.run("sapso", cases, seed=seed) for seed in range(_SAPSO_RUNS)]
     tuned = np.array([run.score.magnitudes for run in runs])
@@ -105,7 +105,7 @@ def reading_noise(experiment: Experiment) -> Section:
     rows: list[list] = []
     drawings, counts = [], []
     for name in (*experiment.paper_solvers, "auto"):
-        counts.append(experiment.affordable(name, 10))
+        counts.append(experiment.affordable(name, 4))
         scores = [experiment.run(name, experiment.cases(counts[-1], n)).score for n in NOISE_LEVELS]
         rows.append([name, counts[-1], *(score.compliance for score in scores)])
         if theirs := published.NOISY_COMPLIANCE.get(name):

@@ -54,13 +54,13 @@ def test_every_solver_lowers_at_full_precision(compact, rational, cases, solver)
     assert "stablehlo.dot" in check_portable(lambda *inputs: match(model, *inputs), *visible(cases))
 
 
-@pytest.mark.parametrize("levels", [None, (0, 5, 10)])
-def test_other_goals_levels_and_devices_lower_too(levels):
+@pytest.mark.parametrize("controls", ["warped", "stepped and continuous"])
+def test_other_goals_levels_and_devices_lower_too(rational, controls):
     model = jm.load_model(DATA / "format_1" / "warped.safetensors")
-    first, *others = model.domain.controls
-    if levels:
-        first = replace(first, levels=np.linspace(first.lower, first.upper, len(levels)))
-    model = model.replace(domain=jm.Domain(model.domain.band, [first, *others]))
+    if controls != "warped":
+        first, second = rational.domain.controls
+        mixed = [replace(first, levels=(0, 5, 10)), second]
+        model = rational.replace(domain=jm.Domain(rational.domain.band, mixed))
     options = {"objective": "gain", "across": "worst", "devices": jax.devices()}
 
     def match(loads):
