@@ -1,6 +1,6 @@
 """Mismatch scenarios, made the paper's way."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +8,9 @@ import jax.numpy as jnp
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.fitting.datasets import random_frequencies, random_settings
 from jaxmatch.reflection import input_reflection, recover_load
+from jaxmatch.solvers.driver import map_blocks
+
+_BLOCK_ROWS = 16_384
 
 
 class Scenarios(NamedTuple):
@@ -66,11 +69,25 @@ def read_again(
         key: Seeds the noise.
         noise: σ of the circular complex Gaussian noise on the reading.
     """
-    reading = input_reflection(tuner.s_params(cases.frequency, controls), cases.gamma_load)
+    reading = true_reflection(tuner, cases, controls)
     reading = reading + noise * jax.random.normal(key, reading.shape, reading.dtype)
     return cases._replace(controls=jnp.asarray(controls), gamma_in=reading)
 
 
 @jax.jit
+def true_reflection(tuner: Model, cases: Scenarios, controls: ArrayLike) -> jax.Array:
+    """Γ `(N,)` on the true circuit with the true loads, at `controls` `(N, K)`."""
+    return input_reflection(_s_in_blocks(tuner, cases.frequency, controls), cases.gamma_load)
+
+
+@jax.jit
 def _matched_load(tuner: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
-    return recover_load(tuner.s_params(frequency, controls), 0)
+    return recover_load(_s_in_blocks(tuner, frequency, controls), 0)
+
+
+def _s_in_blocks(tuner: Model, frequency: Any, controls: Any) -> jax.Array:
+    # A circuit's temporaries take nearly a kilobyte a row.
+    if frequency.ndim != 1 or jnp.shape(controls)[:-1] != frequency.shape:
+        return tuner.s_params(frequency, controls)
+    count = jnp.int32(len(frequency))
+    return map_blocks(lambda rows: tuner.s_params(*rows), (frequency, controls), count, _BLOCK_ROWS)

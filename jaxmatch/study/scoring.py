@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, field
 
-import jax
 import numpy as np
 
 from jaxmatch.domain import Model
@@ -10,9 +9,8 @@ from jaxmatch.fitting.datasets import predict
 from jaxmatch.fitting.holdout import mean_absolute_error
 from jaxmatch.match import LIMIT
 from jaxmatch.measurements import Sweep
-from jaxmatch.reflection import input_reflection
 from jaxmatch.result import MatchResult, Status
-from jaxmatch.study.scenarios import Scenarios
+from jaxmatch.study.scenarios import Scenarios, true_reflection
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,7 +58,7 @@ def evaluate(tuner: Model, cases: Scenarios, result: MatchResult, *, limit: floa
             f"the result has controls {np.shape(result.controls)}, but the scenarios "
             f"{np.shape(cases.controls)}: it must come from matching these scenarios"
         )
-    tuned = _tuned(tuner, cases.frequency, np.asarray(result.controls), cases.gamma_load)
+    tuned = true_reflection(tuner, cases, np.asarray(result.controls))
     return summarise(np.abs(np.asarray(tuned, complex)), result, limit)
 
 
@@ -82,11 +80,6 @@ def summarise(magnitudes: np.ndarray, result: MatchResult, limit: float = LIMIT)
 
 def _mean(values: np.ndarray) -> float:
     return float(np.mean(values)) if values.size else np.nan
-
-
-@jax.jit
-def _tuned(tuner: Model, frequency: jax.Array, controls: jax.Array, load: jax.Array) -> jax.Array:
-    return input_reflection(tuner.s_params(frequency, controls), load)
 
 
 def model_error(model: Model, truth: Sweep) -> float:

@@ -34,3 +34,12 @@ def test_the_score_is_of_the_true_circuit_not_of_what_the_result_claims(tuner, c
     )
     with pytest.raises(ValueError, match="these scenarios"):
         jm.evaluate(tuner, cases, answer(cases, cases.controls[:1]))
+
+
+def test_a_long_batch_is_simulated_right_to_its_last_row(tuner):
+    cases = jm.make_scenarios(tuner, 20_000, key=jax.random.key(1))
+    for controls, expected in ((cases.best_controls, 0), (cases.controls, cases.gamma_in)):
+        s = numpy_s(tuner, cases.frequency, controls)
+        error = abs(numpy_gamma(s, np.asarray(cases.gamma_load)) - np.asarray(expected))
+        assert np.quantile(error, 0.99) < 1e-3
+        assert error[-1] < 1e-3
