@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from jaxmatch.compiler import tuned_jit
 from jaxmatch.domain import ArrayLike, Domain, Model
+from jaxmatch.lanes import FEWEST_ROWS, can_use_lanes, run_in_lanes
 from jaxmatch.mesh import Devices, device_mesh, replicate
 from jaxmatch.packing import (
     Layout,
@@ -25,7 +26,7 @@ from jaxmatch.result import MatchResult, Status
 from jaxmatch.sharding import spread
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver, named_solver
-from jaxmatch.solvers.driver import ACCELERATOR_POOL, CPU_POOL, Pool
+from jaxmatch.solvers.driver import ACCELERATOR_POOL, CPU_POOL, LANE_POOL, Pool
 from jaxmatch.solvers.problem import ACROSS, OBJECTIVES, Goal
 
 LIMIT = 0.2
@@ -120,27 +121,45 @@ def _match(
     _check(model, goal, pool)
     mesh = None if devices is None else device_mesh(devices)
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices[0].platform) == "cpu"
-    pool = pool or (CPU_POOL if on_cpu else ACCELERATOR_POOL)
+    chosen = pool or (CPU_POOL if on_cpu else ACCELERATOR_POOL)
     # A pool of slots skips padding, so it can afford more of it than a whole-batch pool.
-    packed = pack(model.domain, *inputs, goal.across is not None, 4 if pool.rows else 2)
+    packed = pack(model.domain, *inputs, goal.across is not None, 4 if chosen.rows else 2)
     count = math.prod(packed.shape)
     shape = packed.shape if count == 1 else None
-    header = _header(key, count)
-    arguments = model, named_solver(solver), packed.table, header
-    if mesh is not None and not any(map(_traced, jax.tree.leaves(arguments))):
-        arguments = replicate(arguments, mesh)
+    plan = _Plan(goal, packed.layout, chosen, mesh, shape)
+    arguments = model, named_solver(solver), packed.table, _header(key, count)
+    ours_to_divide = on_cpu and pool is None and mesh is None and count >= FEWEST_ROWS
     try:
-        result = _run(*arguments, _Plan(goal, packed.layout, pool, mesh, shape))
+        if ours_to_divide and _concrete(arguments) and can_use_lanes():
+            result = _run_in_lanes(*arguments, plan)
+        elif mesh is not None and _concrete(arguments):
+            result = _run(*replicate(arguments, mesh), plan)
+        else:
+            result = _run(*arguments, plan)
     except TypeError:
         _check_pytree(model)
         raise
     if _traced(result.status):
         return result if shape is not None else _trimmed(result, packed.shape)
     _warn_of_bad_rows(model.domain, packed, result)
-    if shape is not None or packed.shape == (len(packed.table),):
+    if shape is not None:
         return result
-    # Trimmed by NumPy, because slicing on the device compiles for every length.
-    return jax.device_put(_trimmed(jax.tree.map(np.asarray, result), packed.shape))
+    if result.status.shape != packed.shape:
+        # Trimmed by NumPy, because slicing on the device compiles for every length.
+        result = _trimmed(jax.tree.map(np.asarray, result), packed.shape)
+    return jax.device_put(result) if isinstance(result.status, np.ndarray) else result
+
+
+def _run_in_lanes(
+    model: Model, solver: Solver | None, table: np.ndarray, header: np.ndarray, plan: _Plan
+) -> MatchResult:
+    *seed, total, _ = header
+    plan = plan._replace(pool=LANE_POOL)
+
+    def run(part: np.ndarray, first: int, count: int) -> MatchResult:
+        return _run(model, solver, part, np.array([*seed, count, first], np.uint32), plan)
+
+    return run_in_lanes(run, table[:total])
 
 
 @partial(tuned_jit, static_argnums=4)
@@ -148,23 +167,23 @@ def _run(
     model: Model, solver: Solver | None, table: jax.Array, header: jax.Array, plan: _Plan
 ) -> MatchResult:
     def work(shared: Any, table: jax.Array, index: jax.Array, count: jax.Array) -> MatchResult:
-        model, solver, seed = shared
+        model, solver, seed, first = shared
         solver = solver or best_solver(model, plan.goal)
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         rows = plan.layout.unpack(table)
-        return match_rows(model, solver, plan.goal, plan.pool, rows, key, index, count)
+        return match_rows(model, solver, plan.goal, plan.pool, rows, key, first + index, count)
 
     # Covers the matmuls of a user's own model too.
     with jax.default_matmul_precision("highest"):
-        count = header[2].astype("int32")
-        result = spread(work, (model, solver, header[:2]), table, count, plan.mesh)
+        count, first = header[2:].astype("int32")
+        result = spread(work, (model, solver, header[:2], first), table, count, plan.mesh)
     return result if plan.shape is None else _trimmed(result, plan.shape)
 
 
 def _header(key: jax.Array | None, count: int) -> Any:
-    """The key's two words and the count of real rows, as one array to transfer."""
+    """The key's two words, the count of real rows and the first one's index, for one transfer."""
     if key is None:
-        return np.array([0, 0, count], np.uint32)
+        return np.array([0, 0, count, 0], np.uint32)
     try:
         words = jax.random.key_data(key)
     except TypeError:
@@ -172,7 +191,7 @@ def _header(key: jax.Array | None, count: int) -> Any:
     if words is None or words.ndim != 1:
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
     xp: Any = jax.numpy if _traced(words) else np
-    return xp.append(xp.asarray(words)[-2:], np.uint32(count))
+    return xp.append(xp.asarray(words)[-2:], np.array([count, 0], np.uint32))
 
 
 def _trimmed(result: MatchResult, shape: tuple[int, ...]) -> MatchResult:
@@ -197,6 +216,10 @@ def _warn_of_bad_rows(domain: Domain, packed: Packed, result: MatchResult) -> No
 
 def _traced(value: Any) -> bool:
     return isinstance(value, jax.core.Tracer)
+
+
+def _concrete(tree: Any) -> bool:
+    return not any(map(_traced, jax.tree.leaves(tree)))
 
 
 def _check(model: Model, goal: Goal, pool: Pool | None) -> None:

@@ -91,9 +91,9 @@ def pack(
     return Packed(table.T, layout, leading)
 
 
-def padded_length(count: int, growth: int) -> int:
-    """One, or 16 times a power of `growth`, so that few lengths are ever compiled."""
-    length = 1 if count <= 1 else 16
+def padded_length(count: int, growth: int, shortest: int = 16) -> int:
+    """One, or `shortest` times a power of `growth`, so that few lengths are ever compiled."""
+    length = 1 if count <= 1 else shortest
     while length < count:
         length *= growth
     return length

@@ -21,7 +21,8 @@ from jaxmatch.solvers.problem import Problem
 class Pool:
     """How much of a batch one device works on at once. Results do not depend on it.
 
-    The default is `Pool(rows=9216, memory=2**25)` on a CPU, and `Pool()` elsewhere.
+    The default is `Pool()` on an accelerator. On a CPU each core gets a small pool of its own;
+    or, inside `jit` or with `devices`, they share `Pool(rows=9216, memory=2**25)`.
 
     Attributes:
         rows: Model evaluations at once; None for the whole batch.
@@ -49,6 +50,8 @@ class Pool:
 
 # Smaller blocks spend their time waking threads, and larger ones fall out of the cache.
 CPU_POOL = Pool(rows=9216, memory=2**25)
+# For one core alone: its layers stay in that core's cache.
+LANE_POOL = Pool(rows=1536, memory=2**23)
 ACCELERATOR_POOL = Pool()
 
 

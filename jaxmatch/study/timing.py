@@ -1,6 +1,5 @@
 """Measuring time and memory."""
 
-import os
 import platform
 import statistics
 import sys
@@ -14,6 +13,7 @@ import jax
 
 from jaxmatch.compiler import tuned_jit
 from jaxmatch.domain import ArrayLike, Model
+from jaxmatch.lanes import core_count
 
 _COMPILE_EVENTS = "/jax/core/compile/"
 
@@ -103,7 +103,6 @@ def describe_machine() -> str:
         info = Path("/proc/cpuinfo")
         lines = info.read_text().splitlines() if info.exists() else []
         names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        hardware = f"{cores} CPU cores ({names[0] if names else platform.machine()})"
+        hardware = f"{core_count()} CPU cores ({names[0] if names else platform.machine()})"
     versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "flax", "numpy"))
     return f"{hardware}; Python {platform.python_version()}, {versions}"
