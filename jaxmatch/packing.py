@@ -82,7 +82,7 @@ def pack(
         total = padded_length(count, growth) if xp is np else max(count, 1)
         return Packed(xp.pad(filled, [(0, total - count), (0, 0)]), layout, leading)
     # Filled in place, by columns, in the device's type: for a fast solver every copy counts.
-    real = np.float64 if jax.config.jax_enable_x64 else np.float32
+    real = jax.dtypes.canonicalize_dtype(np.float64)
     table = np.zeros((len(columns), padded_length(count, growth)), real)
     filled = table[:, :count].reshape(len(columns), *leading)
     with np.errstate(over="ignore"):
