@@ -21,15 +21,12 @@ def main() -> None:
     parser.add_argument("--only", choices=PARTS, action="append", help="run just this part")
     options = parser.parse_args()
     check_writable(options.out)
-    report = {
-        "machine": describe_machine(),
-        "matmul_peak_gflops": matmul_peak() / 1e9,
-        "tables": [],
-    }
-    print(f"{report['machine']}; float32 matmul peak {report['matmul_peak_gflops']:.0f} GFLOP/s")
+    report = {"machine": describe_machine(), "tables": []}
+    print(report["machine"])
     for name, part in PARTS.items():
         if name in (options.only or PARTS):
             report["tables"].append(show(part()).to_json())
+            report["matmul_peak_gflops"] = matmul_peak() / 1e9
             write_atomically(options.out, json.dumps(report, indent=1).encode())
 
 

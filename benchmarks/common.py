@@ -15,6 +15,7 @@ from jaxmatch.study.timing import timed
 
 SCENARIOS = 9000
 TUNER = jm.reference_tuner()
+_MATMUL_RATES: list[float] = []
 
 
 @cache
@@ -45,15 +46,21 @@ def compliance(cases: jm.Scenarios, controls: Any) -> float:
     return float(np.mean(true_magnitudes(TUNER, cases.frequency, controls, cases.gamma_load) < 0.2))
 
 
-@cache
 def matmul_peak() -> float:
-    """The best rate, in FLOP/s, of a large float32 matmul at full precision."""
-    product = jax.jit(lambda matrix: jnp.matmul(matrix, matrix, precision="highest"))
-    rates = []
+    """The best rate yet, in FLOP/s, of a large float32 matmul at full precision.
+
+    Each call measures again: one slow spell of a shared machine would flatter every share of it.
+    """
     for size in (512, 1024, 2048) if jax.default_backend() == "cpu" else (2048, 4096, 8192):
         matrix = jax.random.normal(jax.random.key(0), (size, size))
-        rates.append(2 * size**3 / timed(lambda m=matrix: product(m), 0.7, 3).run_seconds)
-    return max(rates)
+        seconds = timed(lambda m=matrix: _square(m), 0.4, 3).run_seconds
+        _MATMUL_RATES.append(2 * size**3 / seconds)
+    return max(_MATMUL_RATES)
+
+
+@jax.jit
+def _square(matrix: jax.Array) -> jax.Array:
+    return jnp.matmul(matrix, matrix, precision="highest")
 
 
 def show(table: Table) -> Table:

@@ -45,15 +45,18 @@ def scaling() -> Table:
             )
             peak, score = _peak_megabytes(), jm.evaluate(TUNER, cases, run.value)
             seconds_each = run.run_seconds / size
-            share = flops and score.evaluations * flops / seconds_each / matmul_peak()
+            rate = flops and score.evaluations * flops / seconds_each
             times = run.compile_seconds, 1e3 * run.run_seconds, 1 / seconds_each
-            rows.append([f"{solver}, {name}", size, *times, share, peak, score.compliance])
+            rows.append([f"{solver}, {name}", size, *times, rate, peak, score.compliance])
+        best_rate = matmul_peak()
+    rows = [[*first, rate and rate / best_rate, peak, ok] for *first, rate, peak, ok in rows]
     columns = {"solver, model": "", "scenarios": ",d", "compile (s)": ".1f", "run (ms)": ",.2f"}
     columns |= {"per second": ",.0f", "of matmul peak": ".0%", "peak MB": ",.0f", "comply": ".2%"}
     note = (
-        "Run time is the median of whole calls, from NumPy inputs. The share of the peak counts "
-        "only evaluations that scenarios used. Memory is the most used up to that row: by the "
-        f"device, or on a CPU by the process. Batches of over {LONGEST_SECONDS} s are left out."
+        "Run time is the median of whole calls, from NumPy inputs. The share of the peak, "
+        f"{best_rate / 1e9:.0f} GFLOP/s, counts only evaluations that scenarios used. Memory is "
+        "the most used up to that row: by the device, or on a CPU by the process. Batches of over "
+        f"{LONGEST_SECONDS} s are left out."
     )
     return Table("Speed by batch size", columns, rows, note)
 
@@ -79,9 +82,11 @@ def overhead() -> Table:
     single = np.median([time_ratio(call, one_row, seconds=0.005) for call in singles])
     paper_count = 250 if jax.default_backend() == "cpu" else SCENARIOS
     few = scenarios(paper_count)
-    run = timed(matcher(paper, few, "sapso"))
+    matmul_peak()
+    run = timed(matcher(paper, few, "sapso"), least_runs=3)
     paper_flops = np.sum(run.value.evaluations, dtype=float) * paper.network.flops
-    peak_share = paper_flops / run.run_seconds / matmul_peak()
+    best_rate = matmul_peak()
+    peak_share = paper_flops / run.run_seconds / best_rate
     paper_ok = compliance(few, run.value.controls)
     bare = "one compact forward pass over 9000 rows"
     rows = [
@@ -107,7 +112,8 @@ def overhead() -> Table:
     columns = {"ours": "", "against": "", "ratio": ".3g", "target": "", "comply": ".2%"}
     note = (
         "Each ratio is the median of three rounds that time both sides in turn. "
-        f"The forward pass over 9000 rows takes {1e3 * timed(forward).run_seconds:.1f} ms."
+        f"The forward pass over 9000 rows takes {1e3 * timed(forward).run_seconds:.1f} ms. "
+        f"The peak is {best_rate / 1e9:.0f} GFLOP/s, the best of measurements before and after."
     )
     return Table("Against the bare forward pass", columns, rows, note)
 
