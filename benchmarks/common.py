@@ -1,7 +1,7 @@
 """What the benchmarks share."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -51,10 +51,14 @@ def matmul_peak() -> float:
 
     Each call measures again: one slow spell of a shared machine would flatter every share of it.
     """
-    for size in (512, 1024, 2048) if jax.default_backend() == "cpu" else (2048, 4096, 8192):
+    on_cpu = jax.default_backend() == "cpu"
+    for size in (512, 1024, 2048) if on_cpu else (2048, 4096, 8192):
         matrix = jax.random.normal(jax.random.key(0), (size, size))
-        seconds = timed(lambda m=matrix: _square(m), 0.4, 3).run_seconds
-        _MATMUL_RATES.append(2 * size**3 / seconds)
+        products = [partial(_square, matrix)]
+        if on_cpu:
+            # NumPy's BLAS often beats XLA's, and the peak is the machine's.
+            products.append(partial(np.matmul, np.array(matrix), np.array(matrix)))
+        _MATMUL_RATES.extend(2 * size**3 / timed(each, 0.4, 3).run_seconds for each in products)
     return max(_MATMUL_RATES)
 
 
