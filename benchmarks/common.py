@@ -10,6 +10,7 @@ import numpy as np
 
 import jaxmatch as jm
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
+from jaxmatch.study.scenarios import true_reflection
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import timed
 
@@ -43,7 +44,7 @@ def true_magnitudes(tuner: Any, frequency: Any, controls: Any, load: Any) -> np.
 
 def compliance(cases: jm.Scenarios, controls: Any) -> float:
     """The share of the scenarios that these settings match."""
-    return float(np.mean(true_magnitudes(TUNER, cases.frequency, controls, cases.gamma_load) < 0.2))
+    return float(np.mean(np.abs(true_reflection(TUNER, cases, np.asarray(controls))) < 0.2))
 
 
 def matmul_peak() -> float:
