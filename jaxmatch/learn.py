@@ -7,17 +7,17 @@ from dataclasses import replace
 import jax
 import numpy as np
 
+from jaxmatch.backend.mesh import Devices, device_mesh
 from jaxmatch.domain import Domain, Model, describe_band, in_band
 from jaxmatch.fitting.automatic import fit_automatically
 from jaxmatch.fitting.coverage import common_band
 from jaxmatch.fitting.datasets import random_sweep
-from jaxmatch.fitting.neural import fit_forward, fit_inverse_network
-from jaxmatch.fitting.rational import fit_rational
+from jaxmatch.fitting.neural.fit import fit_forward, fit_inverse_network
+from jaxmatch.fitting.rational.fit import fit_rational
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe, check_steps
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.measurements import Sweep
-from jaxmatch.mesh import Devices, device_mesh
 from jaxmatch.models.inverse import attach_inverse
 from jaxmatch.models.network import PRESETS, Architecture
 from jaxmatch.models.neural import NeuralModel

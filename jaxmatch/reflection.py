@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import jax
 
+from jaxmatch.backend.pairs import Pair, join
 from jaxmatch.domain import ArrayLike
-from jaxmatch.pairs import Pair, join
 
 REFERENCE_OHMS = 50.0
 

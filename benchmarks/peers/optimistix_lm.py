@@ -10,7 +10,7 @@ import optimistix
 
 import jaxmatch as jm
 from benchmarks.peers import THRESHOLD
-from jaxmatch.compiler import tuned_jit
+from jaxmatch.backend.compiler import tuned_jit
 
 
 class _UntilMatched(optimistix.LevenbergMarquardt):

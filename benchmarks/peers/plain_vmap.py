@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 
 import jaxmatch as jm
-from jaxmatch.compiler import tuned_jit
-from jaxmatch.pairs import Pair
+from jaxmatch.backend.compiler import tuned_jit
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.solvers.base import Search, Step
 from jaxmatch.solvers.problem import Goal, Problem
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmatch.pairs import Pair
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.reflection import TwoPort
 
 

@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.circuits import chain
 from jaxmatch.circuits.elements import Element, Tunable, in_series
 from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state
-from jaxmatch.pairs import Pair
 from jaxmatch.reflection import TwoPort
 
 

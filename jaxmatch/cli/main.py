@@ -13,6 +13,7 @@ from jaxmatch import __version__
 
 _SOLVERS = ("auto", "newton", "closed_form", "ims", "sapso", "adam", "grid", "ideal")
 _MODEL_HELP = "a model file, or a bundled model of the reference tuner: compact or paper"
+_ERROR_PLOT_HELP = "a picture of the model's error to write: .png, .pdf or .svg"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -104,6 +105,9 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="the model file to write")
     add("--kind", choices=("auto", "rational", "compact", "paper"), default="auto")
     _add_levels(add)
+    add("--delay", metavar="T1,T2", help="each port's one-way delay, such as 4.3ns,5.2ns "
+        "(default: estimated)")  # fmt: skip
+    add("--plot", type=Path, metavar="FILE", help=_ERROR_PLOT_HELP)
     add("--inverse", action="store_true", help="also train the inverse network, for solver ims")
     add("--steps", type=_count, metavar="N", help="a network's training steps")
     add("--checkpoint", type=Path, metavar="FILE", help="keeps and resumes a compact or paper fit")
@@ -123,6 +127,7 @@ def _parser() -> argparse.ArgumentParser:
 
     add = command("info", "describe a model file")
     add("model", help=_MODEL_HELP)
+    add("--plot", type=Path, metavar="FILE", help=_ERROR_PLOT_HELP)
 
     add = command("train", "train the bundled networks again; the same command resumes")
     add("kind", choices=("compact", "paper"))

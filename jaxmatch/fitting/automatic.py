@@ -9,12 +9,12 @@ from jax.sharding import Mesh
 
 from jaxmatch.domain import Domain
 from jaxmatch.fitting import datasets, holdout
-from jaxmatch.fitting.growth import Layers, initial_layers, to_layers
-from jaxmatch.fitting.neural import forward_scalings, scored_model, with_gaps
-from jaxmatch.fitting.rational import PoleError, Progress, fit_rational
+from jaxmatch.fitting.neural.fit import forward_scalings, scored_model, with_gaps
+from jaxmatch.fitting.neural.growth import Layers, initial_layers, to_layers
+from jaxmatch.fitting.neural.training import Identity, TrainState, train
+from jaxmatch.fitting.rational.fit import PoleError, Progress, fit_rational
 from jaxmatch.fitting.recipes import Phase, Recipe
 from jaxmatch.fitting.states import MOST_CONTROLS, check_states
-from jaxmatch.fitting.training import Identity, TrainState, train
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.network import Architecture
 from jaxmatch.models.neural import NeuralModel, TrainedNetwork

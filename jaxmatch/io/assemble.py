@@ -7,9 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmatch.domain import describe_band
-from jaxmatch.io.problems import Notes, refusal
-from jaxmatch.io.traces import Setting, Trace
-from jaxmatch.io.units import power_between, rescale
+from jaxmatch.formats.problems import Notes, refusal
+from jaxmatch.formats.traces import Setting, Trace
+from jaxmatch.formats.units import power_between, rescale
 from jaxmatch.measurements import Load, Sweep
 
 # By number of ports. A two-port's gain gathers the errors of four measured values.

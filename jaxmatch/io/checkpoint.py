@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxmatch.fitting.training import Identity, TrainState
+from jaxmatch.fitting.neural.training import Identity, TrainState
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.tensors import read_tensors, write_tensors
 

@@ -9,7 +9,7 @@ import jax
 from rich import progress as bars
 from rich.console import Console
 
-from jaxmatch.fitting.training import Identity, TrainState
+from jaxmatch.fitting.neural.training import Identity, TrainState
 from jaxmatch.io.atomic import PathLike, check_writable
 from jaxmatch.io.checkpoint import load_checkpoint, save_checkpoint
 

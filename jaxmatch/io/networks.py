@@ -10,10 +10,10 @@ import skrf
 from skrf.networkSet import NetworkSet
 
 from jaxmatch.domain import ArrayLike, Model, describe_band, in_band, in_range
-from jaxmatch.io.names import settings_from_names, settings_from_variables
-from jaxmatch.io.problems import check_points
-from jaxmatch.io.traces import Setting, Trace, make_trace
-from jaxmatch.io.units import normal_unit
+from jaxmatch.formats.names import settings_from_names, settings_from_variables
+from jaxmatch.formats.problems import check_points
+from jaxmatch.formats.traces import Setting, Trace, make_trace
+from jaxmatch.formats.units import normal_unit
 from jaxmatch.reflection import REFERENCE_OHMS
 
 DEFAULT_POINTS = 201

@@ -12,13 +12,13 @@ from skrf.network import Network
 from skrf.networkSet import NetworkSet
 
 from jaxmatch.domain import Domain
+from jaxmatch.formats.files import existing_path, format_of, read_file
+from jaxmatch.formats.folders.folder import read_sweep_path
+from jaxmatch.formats.problems import gathered_warnings, refusal
+from jaxmatch.formats.tables.csv_data import read_data_table
 from jaxmatch.io.assemble import assemble_load, assemble_sweep
 from jaxmatch.io.atomic import PathLike
-from jaxmatch.io.csv_data import read_data_table
-from jaxmatch.io.files import existing_path, format_of, read_file
-from jaxmatch.io.folder import read_sweep_path
 from jaxmatch.io.networks import network_states, network_traces
-from jaxmatch.io.problems import gathered_warnings, refusal
 from jaxmatch.io.readings import assemble_readings
 from jaxmatch.measurements import Load, Readings, Sweep
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from jaxmatch.domain import Control, Domain
+from jaxmatch.formats.problems import Notes, refusal
+from jaxmatch.formats.tables.csv_data import DataTable
+from jaxmatch.formats.units import power_between, rescale, split_label
 from jaxmatch.io.assemble import note_gain
-from jaxmatch.io.csv_data import DataTable
-from jaxmatch.io.problems import Notes, refusal
-from jaxmatch.io.units import power_between, rescale, split_label
 from jaxmatch.measurements import Readings
 
 

@@ -23,7 +23,7 @@ class Accuracy:
     sigma: jax.Array
     gaps: jax.Array | None = None
 
-    def sigma_at(self, frequency: jax.Array) -> jax.Array:
+    def sigma_at(self, frequency: jax.Array, controls: jax.Array | None = None) -> jax.Array:
         """`sigma`, raised inside the gaps, at frequencies `(...)` in Hz."""
         if self.gaps is None:
             return self.sigma

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, real_array
 from jaxmatch.models.accuracy import Accuracy
 from jaxmatch.models.network import HIGHEST
 from jaxmatch.models.neural import TrainedNetwork
-from jaxmatch.pairs import Pair
 from jaxmatch.reflection import TwoPort
 
 

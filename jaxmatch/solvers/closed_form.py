@@ -10,12 +10,12 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.domain import Model, real_array
-from jaxmatch.pairs import Pair, safe_sqrt
 from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, require_single_reflection
-from jaxmatch.solvers.levels import best_levels, stepped_count
 from jaxmatch.solvers.newton import Descend
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.levels import best_levels, stepped_count
 
 _CORNERS = ((0, 0), (1, 0), (0, 1), (1, 1))
 _SCAN_POINTS = 25

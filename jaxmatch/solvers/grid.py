@@ -5,8 +5,8 @@ from flax import struct
 
 from jaxmatch.domain import Model
 from jaxmatch.solvers.base import Solver, Stage
-from jaxmatch.solvers.lattice import Exhaustive
 from jaxmatch.solvers.problem import Goal
+from jaxmatch.solvers.stages.lattice import Exhaustive
 
 _DEFAULT_POINTS = {1: 1001, 2: 101, 3: 22, 4: 10}
 

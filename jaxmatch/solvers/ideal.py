@@ -6,13 +6,13 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from jaxmatch.backend.pairs import safe_sqrt
 from jaxmatch.circuits import Capacitor, ladder, series, shunt
 from jaxmatch.domain import Model
-from jaxmatch.pairs import safe_sqrt
 from jaxmatch.reflection import REFERENCE_OHMS
 from jaxmatch.solvers.base import Search, Solver, Stage, Step, require_single_reflection
-from jaxmatch.solvers.levels import onto_levels
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.levels import onto_levels
 
 
 @struct.dataclass

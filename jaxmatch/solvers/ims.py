@@ -9,8 +9,8 @@ from flax import struct
 from jaxmatch.domain import Model
 from jaxmatch.models.neural import load_features
 from jaxmatch.solvers.base import Search, Solver, Stage, Step, require_single_reflection
-from jaxmatch.solvers.levels import onto_levels
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.levels import onto_levels
 
 
 @struct.dataclass

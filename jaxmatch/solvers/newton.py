@@ -19,11 +19,11 @@ from jaxmatch.solvers.base import (
     select,
 )
 from jaxmatch.solvers.ims import InverseGuess, has_inverse
-from jaxmatch.solvers.levels import best_levels, stepped_count
 from jaxmatch.solvers.problem import Goal, Problem
-from jaxmatch.solvers.quadratic import Quadratic, damped_move, expand
-from jaxmatch.solvers.starts import LOWEST_COST_ROW, CoarseStarts
-from jaxmatch.solvers.zoom import ZOOM_STARTS
+from jaxmatch.solvers.stages.levels import best_levels, stepped_count
+from jaxmatch.solvers.stages.quadratic import Quadratic, damped_move, expand
+from jaxmatch.solvers.stages.starts import LOWEST_COST_ROW, CoarseStarts
+from jaxmatch.solvers.stages.zoom import ZOOM_STARTS
 
 _FIRST_DAMPING = 1e-4
 # A descent ends when its next move promises less than this much |Γ|.

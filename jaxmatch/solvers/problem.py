@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
+from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.domain import Domain, Model, real_array
-from jaxmatch.pairs import Pair, safe_sqrt
 from jaxmatch.reflection import TwoPort
 
 OBJECTIVES = ("reflection", "gain")

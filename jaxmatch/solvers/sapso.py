@@ -9,8 +9,8 @@ from flax import struct
 
 from jaxmatch.domain import Model
 from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, check_settings
-from jaxmatch.solvers.levels import onto_levels
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.levels import onto_levels
 
 _FIRST_SPEED = 0.1
 _COLDEST = 1e-30

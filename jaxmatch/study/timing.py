@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import jax
 
-from jaxmatch.compiler import tuned_jit
+from jaxmatch.backend.compiler import tuned_jit
 from jaxmatch.domain import ArrayLike, Model
-from jaxmatch.lanes import core_count
+from jaxmatch.match.batching.lanes import core_count
 
 _COMPILE_EVENTS = "/jax/core/compile/"
 

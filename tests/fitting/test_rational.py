@@ -4,8 +4,8 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.circuits import Capacitor, Inductor, Resistor, ladder, series, shunt
-from jaxmatch.fitting.least_squares import Form, Solution
-from jaxmatch.fitting.poles import has_pole
+from jaxmatch.fitting.rational.least_squares import Form, Solution
+from jaxmatch.fitting.rational.poles import has_pole
 from jaxmatch.fitting.states import determine_a_model, states_needed
 from jaxmatch.models.neural import NeuralModel
 from jaxmatch.study.tuners import bank_tuner, random_ladder, varactor_tuner

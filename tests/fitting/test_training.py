@@ -7,7 +7,8 @@ import pytest
 import safetensors.numpy
 
 import jaxmatch as jm
-from jaxmatch.fitting import growth, holdout
+from jaxmatch.fitting import holdout
+from jaxmatch.fitting.neural import growth
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.models.network import Network

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.fitting import growth, training
+from jaxmatch.backend.mesh import device_mesh
 from jaxmatch.fitting.datasets import Table
+from jaxmatch.fitting.neural import growth, training
 from jaxmatch.fitting.recipes import FORWARD_RECIPES
-from jaxmatch.mesh import device_mesh
 from tests.helpers import DATA, run_python, visible
 
 PLATFORMS = ["cuda", "tpu"]

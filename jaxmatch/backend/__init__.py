@@ -1,0 +1,1 @@
+"""What makes the core fast on each platform: real pairs, meshes and compiler options."""

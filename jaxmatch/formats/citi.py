@@ -1,0 +1,195 @@
+"""CITI files: arrays of network data over the frequency and any other variables.
+
+scikit-rf's CITI class pairs the states of several variables with the wrong settings, knows no
+segment lists, and takes time that grows with the square of the length. Only its conversions are
+used.
+"""
+
+import math
+import re
+from array import array
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+
+import numpy as np
+
+from jaxmatch.formats.numerals import Numerals, is_number
+from jaxmatch.formats.problems import check_points, quoted, refusal
+from jaxmatch.formats.text import Line, read_lines
+from jaxmatch.formats.traces import (
+    Setting,
+    Trace,
+    check_magnitudes,
+    in_matrix_order,
+    make_trace,
+    stack_matrix,
+    to_complex,
+)
+from jaxmatch.formats.units import in_hertz, is_frequency_unit, split_label
+from jaxmatch.reflection import REFERENCE_OHMS
+
+_FORMS = {"ri": "ri", "magangle": "ma", "ma": "ma", "dbangle": "db", "db": "db"}
+_ENTRY = re.compile(r"([syz])(?:\[?(\d),?(\d)\]?)?")
+
+
+@dataclass
+class _Package:
+    """What lies between one CITIFILE line and the next. Lists follow in the declared order."""
+
+    start: int
+    variables: list[tuple[str, int]] = field(default_factory=list)
+    axes: list[np.ndarray] = field(default_factory=list)
+    declared: list[tuple[str, str]] = field(default_factory=list)
+    arrays: list[np.ndarray] = field(default_factory=list)
+    lines: list[np.ndarray] = field(default_factory=list)
+    constants: dict[str, float] = field(default_factory=dict)
+
+
+def read_citi(path: Path) -> list[Trace]:
+    """One trace for each package, with the setting of each row."""
+    lines = _content(path)
+    packages: list[_Package] = []
+    for line, text in lines:
+        if text.lower().startswith("citifile"):
+            packages.append(_Package(line))
+        elif packages:
+            _take_statement(path, line, text, lines, packages[-1])
+    if not packages:
+        raise refusal(path, None, "there is no CITIFILE line")
+    # Most constants describe the instrument; one that differs between packages is a setting.
+    varying = [
+        name
+        for name, value in packages[0].constants.items()
+        if name.lower() != "time" and any(p.constants.get(name) != value for p in packages)
+    ]
+    return [_trace(path, package, varying) for package in packages]
+
+
+def _content(path: Path) -> Iterator[Line]:
+    for line, whole in read_lines(path, lines_per_point=6):
+        text = whole.partition("!")[0].strip()
+        if text and text[0] != "#":
+            yield line, text
+
+
+def _take_statement(
+    path: Path, line: int, text: str, lines: Iterator[Line], package: _Package
+) -> None:
+    keyword, *words = text.split()
+    keyword = keyword.lower()
+    if keyword == "var" and len(words) >= 3 and re.fullmatch(r"[1-9][0-9]{0,11}", words[-1]):
+        if package.arrays:
+            raise refusal(path, line, "a variable is declared after the data")
+        package.variables.append((" ".join(words[:-2]), int(words[-1])))
+        check_points(path, math.prod(count for _, count in package.variables))
+    elif keyword == "data" and len(words) >= 2 and words[-1].lower() in _FORMS:
+        package.declared.append(("".join(words[:-1]).lower(), _FORMS[words[-1].lower()]))
+    elif keyword in ("var_list_begin", "seg_list_begin"):
+        if len(package.axes) == len(package.variables):
+            raise refusal(path, line, "this list has no VAR line")
+        count = package.variables[len(package.axes)][1]
+        body = _until(path, line, lines, keyword.replace("begin", "end"))
+        package.axes.append(_read_axis(path, line, body, count))
+    elif keyword == "begin":
+        if len(package.arrays) == len(package.declared):
+            raise refusal(path, line, "this block has no DATA line")
+        _read_array(path, line, _until(path, line, lines, "end"), package)
+    elif keyword == "constant":
+        if len(words) == 2 and is_number(words[1]):
+            package.constants[words[0]] = float(Numerals(path).plain(line, words[1]))
+    elif keyword not in ("name", "comment"):
+        raise refusal(path, line, f"{quoted(text)} is not a CITI statement that can be read")
+
+
+def _until(path: Path, start: int, lines: Iterator[Line], end: str) -> Iterator[Line]:
+    for line, text in lines:
+        if text.lower() == end:
+            return
+        yield line, text
+    raise refusal(path, start, f"this block has no {end.upper()}")
+
+
+def _read_axis(path: Path, start: int, body: Iterator[Line], count: int) -> np.ndarray:
+    numerals, values = Numerals(path), array("d")
+    for line, text in body:
+        if text[:3].lower() != "seg":
+            values.append(float(numerals.plain(line, text)))
+            continue
+        segment = [float(number) for number in numerals.row(line, text[3:])]
+        if len(segment) != 3 or not 1 <= segment[2] <= count - len(values):
+            raise refusal(
+                path, line, f"expected 'SEG start stop points', for {count} points in all"
+            )
+        values.extend(np.linspace(segment[0], segment[1], int(segment[2])))
+    if len(values) != count:
+        raise refusal(path, start, f"{count} values are declared, but the list has {len(values)}")
+    return np.array(values)
+
+
+def _read_array(path: Path, start: int, body: Iterator[Line], package: _Package) -> None:
+    numerals, values, lines = Numerals(path), array("d"), array("q")
+    for line, text in body:
+        # The format's own separator is the comma; any other one frees it to be a decimal mark.
+        lone_comma = text.count(",") == 1 and not re.search(r"[0-9][\s;]+[-+0-9]", text)
+        pair = numerals.row(line, text.replace(",", " ") if lone_comma else text)
+        if len(pair) != 2:
+            raise refusal(path, line, f"expected two numbers such as 0.1,0.2, got {quoted(text)}")
+        values.extend(map(float, pair))
+        lines.append(line)
+    count = math.prod(count for _, count in package.variables)
+    if len(lines) != count:
+        raise refusal(path, start, f"{count} points are declared, but the block has {len(lines)}")
+    first, second = np.array(values).reshape(-1, 2).T
+    form = package.declared[len(package.arrays)][1]
+    if form == "ma":
+        check_magnitudes(path, lines, first)
+    package.arrays.append(to_complex(form, first, second))
+    package.lines.append(np.array(lines))
+
+
+def _trace(path: Path, package: _Package, constants: list[str]) -> Trace:
+    labels = [split_label(name) for name, _ in package.variables]
+    is_frequency = [
+        name.lower() in ("f", "freq", "frequency") and is_frequency_unit(unit or "Hz")
+        for name, unit in labels
+    ]
+    if sum(is_frequency) != 1:
+        raise refusal(path, package.start, "expected one variable named FREQ")
+    if len(package.axes) < len(labels) or len(package.arrays) < len(package.declared):
+        raise refusal(path, package.start, "a VAR or DATA line has no list of values")
+    parameter, entries = _network_arrays(path, package)
+    matrix = stack_matrix([package.arrays[index] for index in entries])
+    lines = np.stack([package.lines[index] for index in entries])
+    # A row's line is that of its first entry, unless another one is at fault.
+    lines = lines[np.isfinite(matrix).reshape(len(matrix), -1).argmin(1), np.arange(len(matrix))]
+    ohms = np.full((len(matrix), matrix.shape[-1]), REFERENCE_OHMS, complex)
+    for (name, _), values in zip(package.declared, package.arrays, strict=True):
+        if (port := re.fullmatch(r"portz\[([12])\]", name)) and int(port[1]) <= matrix.shape[-1]:
+            ohms[:, int(port[1]) - 1] = values
+    # The variable that is declared last changes fastest.
+    grids = [grid.ravel() for grid in np.meshgrid(*package.axes, indexing="ij")]
+    at = is_frequency.index(True)
+    frequency = in_hertz(grids.pop(at), labels.pop(at)[1])
+    settings = [Setting(name, unit, grid) for (name, unit), grid in zip(labels, grids, strict=True)]
+    settings += [
+        Setting(*split_label(name), package.constants[name])
+        for name in constants
+        if name in package.constants
+    ]
+    trace = make_trace(path, frequency, matrix, lines, parameter=parameter, reference=ohms)
+    return replace(trace, settings=tuple(settings))
+
+
+def _network_arrays(path: Path, package: _Package) -> tuple[str, list[int]]:
+    """The kind of parameter, and which arrays hold its matrix by rows."""
+    found: dict[str, dict[str, int]] = {}
+    for index, (name, _) in enumerate(package.declared):
+        if entry := _ENTRY.fullmatch(name):
+            key = (entry[2] or "1") + (entry[3] or "1")
+            if found.setdefault(entry[1], {}).setdefault(key, index) != index:
+                raise refusal(path, package.start, f"{name.upper()} is declared twice")
+    if not found:
+        raise refusal(path, package.start, "no DATA line names S, Y or Z parameters")
+    parameter = min(found, key="szy".index)
+    return parameter, in_matrix_order(path, package.start, found[parameter])

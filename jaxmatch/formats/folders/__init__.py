@@ -1,0 +1,1 @@
+"""Sweeps that are spread over several files."""

@@ -1,0 +1,102 @@
+"""Carry the reading's noise and the model's error through to the tuned reflection.
+
+The load is a Möbius function of the reading, and the tuned reflection one of the load. So a
+disc of possible readings maps to a disc, whose reach is known exactly, however opaque the tuner.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from jaxmatch.backend.pairs import Pair, safe_sqrt
+from jaxmatch.domain import Model
+from jaxmatch.models.accuracy import Accuracy
+from jaxmatch.reflection import TwoPort
+from jaxmatch.result import Status
+
+# Circular Gaussian noise passes this many σ once in 8000 readings.
+SIGMAS = 3.0
+# Two passive reflections are never further apart.
+ANYWHERE = 2.0
+# Loss limits how sharply a tuner can tell loads apart near the rim of the Smith chart.
+_LEAST_ABSORPTION = 0.01
+
+
+class LoadEstimate(NamedTuple):
+    """The true load is `load + w * reach / (1 + w * bend)` for some complex |w| <= 1."""
+
+    load: Pair
+    reach: Pair
+    bend: Pair
+
+    @staticmethod
+    def exactly(load: Pair) -> "LoadEstimate":
+        return LoadEstimate(load, load * 0, load * 0)
+
+    def error(self) -> jax.Array:
+        """The furthest that the true load may be."""
+        return _furthest(abs(self.reach), self.bend)
+
+    def doubt(self) -> jax.Array:
+        """How much of |Γ| that error can be worth, at the setting that is most sensitive to it."""
+        absorption = jnp.maximum(1 - self.load.power(), _LEAST_ABSORPTION)
+        return jnp.where(self.error() < ANYWHERE, self.error() / absorption, jnp.inf)
+
+
+def model_sigma(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    """The RMS error of one entry of S: what the model says of itself, and rounding."""
+    accuracy = getattr(model, "accuracy", None)
+    if isinstance(accuracy, Accuracy):
+        sigma = accuracy.sigma_at(
+            frequency, jax.lax.broadcast_to_rank(controls, frequency.ndim + 1)
+        )
+    else:
+        sigma = jnp.asarray(getattr(accuracy, "sigma", 0.0))
+    return jnp.asarray(sigma + 2 * jnp.finfo(frequency.dtype).eps, float)
+
+
+def estimate_load(s: TwoPort, reading: Pair, noise: jax.Array, sigma: jax.Array) -> LoadEstimate:
+    """The load behind a reading through `s`, with its uncertainty."""
+    load = s.recover_load(reading)
+    through = s.s12 * s.s21
+    divisor = through + (reading - s.s11) * s.s22
+    radius = SIGMAS * jnp.sqrt(noise**2 + (sigma * _sensitivity(s, load)) ** 2)
+    bend = s.s22 * radius / divisor
+    # Through an open circuit the formulas give a sharp answer that means nothing.
+    blind = (abs(through) <= radius * _LEAST_ABSORPTION) | (divisor.power() == 0)
+    bend = Pair(jnp.where(blind, ANYWHERE, bend.re), bend.im)
+    return LoadEstimate(load, through * radius / divisor / divisor, bend)
+
+
+def tuned_error(s: TwoPort, estimate: LoadEstimate, sigma: jax.Array) -> jax.Array:
+    """How far the true reflection through `s` may lie from the predicted one."""
+    loop = 1 - s.s22 * estimate.load
+    reach = abs(s.s12 * s.s21 * estimate.reach) / loop.power()
+    from_load = _furthest(reach, estimate.bend - s.s22 * estimate.reach / loop)
+    from_model = SIGMAS * sigma * _sensitivity(s, estimate.load)
+    error = jnp.sqrt(from_load**2 + from_model**2)
+    return jnp.where((error < ANYWHERE) & (estimate.error() < ANYWHERE), error, ANYWHERE)
+
+
+def judge(
+    magnitude: jax.Array, error: jax.Array, estimate: LoadEstimate, limit: jax.Array
+) -> jax.Array:
+    """The status of a predicted |Γ|."""
+    # A load that seems unmatchable may be a misread of one that another setting would match.
+    least = magnitude - jnp.maximum(estimate.doubt(), error)
+    status = jnp.where(least < limit, Status.UNCERTAIN.value, Status.NO_MATCH.value)
+    return jnp.where(magnitude + error < limit, Status.OK.value, status).astype(jnp.int32)
+
+
+def _sensitivity(s: TwoPort, load: Pair) -> jax.Array:
+    """The error in the input reflection per unit of independent error in each entry of S."""
+    round_trip = (load / (1 - s.s22 * load)).power()
+    return safe_sqrt((1 + s.s12.power() * round_trip) * (1 + s.s21.power() * round_trip))
+
+
+def _furthest(reach: jax.Array, bend: Pair) -> jax.Array:
+    """The largest |w * reach / (1 + w * bend)| over |w| <= 1, up to ANYWHERE."""
+    margin = 1 - abs(bend)
+    bounded = reach < ANYWHERE * margin
+    return jnp.where(bounded, reach / jnp.where(bounded, margin, 1), ANYWHERE)
