@@ -3,25 +3,30 @@
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.backend.mesh import Devices, device_mesh
 from jaxmatch.domain import Domain, Model, describe_band, in_band
-from jaxmatch.fitting.automatic import fit_automatically
+from jaxmatch.fitting import kinds
+from jaxmatch.fitting.bad_states import find_bad_states
 from jaxmatch.fitting.coverage import common_band
 from jaxmatch.fitting.datasets import random_sweep
+from jaxmatch.fitting.delays import checked_delay, find_delays
+from jaxmatch.fitting.holdout import in_fixed_order
+from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.fit import fit_forward, fit_inverse_network
-from jaxmatch.fitting.rational.fit import fit_rational
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe, check_steps
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.measurements import Sweep
+from jaxmatch.models.fitted import FittedModel, describe_setting
 from jaxmatch.models.inverse import attach_inverse
 from jaxmatch.models.network import PRESETS, Architecture
 from jaxmatch.models.neural import NeuralModel
-from jaxmatch.models.rational import RationalModel
 
 Levels = Mapping[str, int | Sequence[float]]
 
@@ -36,23 +41,30 @@ def fit(
     kind: str | Architecture = "auto",
     *,
     levels: Levels | None = None,
+    delay: tuple[float, float] | None = None,
     recipe: str | Recipe | None = None,
     steps: int | None = None,
     key: jax.Array | None = None,
     checkpoint: PathLike | None = None,
     progress: bool | None = None,
     devices: Devices | None = None,
-) -> RationalModel | NeuralModel:
+) -> FittedModel:
     """A model of the tuner that was measured. Printing it shows its held-out error.
+
+    Cables are found and kept in the model. A state that contradicts the others is set aside,
+    with a warning. The model knows where it is weak, and matches there are `UNCERTAIN`.
 
     Args:
         sweep: The measurements. The model's domain is the ranges that they span, and the band
             over which enough of the states were swept.
         kind: "auto" takes the rational model where that explains the data down to its noise,
-            and otherwise a network regularised for the amount of data. "rational", "compact",
-            "paper" or an `Architecture` asks for that model.
+            and otherwise the kind that predicts held-out states best. "rational", "table",
+            "neural" (a small network, regularised for the amount of data), "compact", "paper" or
+            an `Architecture` asks for that model.
         levels: For each stepped control, by name: its levels, or how many are evenly spaced
             over the measured range.
+        delay: The one-way delays in seconds of the cables on port 1 and port 2, if you know them
+            to about 20%. They are needed only if the frequency step is over about 40 MHz.
         recipe: How a network is trained: "compact", "paper", "published" (the paper's own
             settings) or a `Recipe`. The default is the kind's, shortened to suit the data.
         steps: Stretches or shortens the recipe to this many steps.
@@ -62,26 +74,47 @@ def fit(
         progress: Show progress on standard error. The default is a bar, in a terminal or a
             notebook.
         devices: JAX devices that share each training batch; the default is the first one.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> tuner = jm.reference_tuner()
+        >>> model = jm.fit(jm.simulate_sweep(tuner, jm.suggest_states(tuner.domain)))
+        >>> bool(abs(model.s_params(1.8e9, [2, 7]) - tuner.s_params(1.8e9, [2, 7])).max() < 1e-5)
+        True
     """
     if not isinstance(sweep, Sweep):
         raise ValueError(f"fit needs a Sweep, such as read_sweep gives; got {type(sweep).__name__}")
-    if kind in ("auto", "rational") and (recipe is not None or checkpoint is not None):
+    named = {"auto": kinds.fit_automatically} | {name: k.fit for name, k in kinds.KINDS.items()}
+    fitter = named.get(kind) if isinstance(kind, str) else None
+    if fitter and (recipe is not None or checkpoint is not None):
         raise ValueError(f"recipe and checkpoint are for kind 'compact' or 'paper', not {kind!r}")
     check_steps(1 if steps is None else steps)
-    sweep = _in_common_band(sweep)
-    domain = _with_levels(sweep.domain, levels or {})
-    key = jax.random.key(0) if key is None else key
-    with FitMonitor(checkpoint, progress) as monitor:
-        if kind == "rational":
-            return fit_rational(sweep, domain, monitor.show).model
-        if kind == "auto":
-            return fit_automatically(sweep, domain, steps, key, _mesh(devices), monitor.show)
-        architecture = _architecture(kind, "'auto', 'rational', ")
-        usual = max(_FEWEST_DEFAULT_STEPS, _DEFAULT_EPOCHS * len(sweep) // 512)
+    known = checked_delay(delay)
+    given = _in_common_band(sweep)
+    domain = _with_levels(given.domain, levels or {})
+    if not fitter:
+        architecture = _architecture(kind, "".join(f"{name!r}, " for name in named))
+        usual = max(_FEWEST_DEFAULT_STEPS, _DEFAULT_EPOCHS * len(given) // 512)
         recipe = _recipe(FORWARD_RECIPES, architecture, recipe, steps, usual)
         if recipe.loss == "reflection":
             raise ValueError("the loss 'reflection' is for an inverse network")
-        return fit_forward(sweep, domain, architecture, recipe, key, _mesh(devices), monitor)
+    key = jax.random.key(0) if key is None else key
+
+    with FitMonitor(checkpoint, progress) as monitor:
+        monitor.show("checking the states", 0, 1)
+        sweep, set_aside = _without_bad_states(in_fixed_order(given), domain)
+        delays = find_delays(sweep, known)
+        bare = delays.taken_out(sweep, domain.band)
+        job = Job(sweep, bare, domain, delays, key, steps, _mesh(devices), monitor.show)
+        if fitter:
+            fitted = fitter(job)
+        else:
+            assert isinstance(recipe, Recipe)
+            resumes = checkpoint is not None and Path(checkpoint).exists()
+            fitted = _train(job, given if resumes else None, architecture, recipe, monitor)
+    for caution in fitted.cautions:
+        warnings.warn(caution, stacklevel=2)
+    return fitted.model.replace(accuracy=replace(fitted.model.accuracy, set_aside=set_aside))
 
 
 def fit_inverse(
@@ -108,6 +141,12 @@ def fit_inverse(
         sweep: The predictions to learn from, such as `grid_sweep(model)`. The default is
             up to 500,000 random points.
         recipe: As in `fit`, like the remaining arguments. The default lasts 20,000 steps.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> model = jm.fit_inverse(jm.reference_tuner(), jm.Architecture((16,)), steps=20)
+        >>> model.inverse
+        custom network of 98 parameters
     """
     if kind is None:
         paper_size = isinstance(model, NeuralModel) and model.network.kind == "paper"
@@ -137,6 +176,32 @@ def _in_common_band(sweep: Sweep) -> Sweep:
         stacklevel=3,
     )
     return sweep[inside]
+
+
+def _without_bad_states(sweep: Sweep, domain: Domain) -> tuple[Sweep, jax.Array | None]:
+    bad = find_bad_states(sweep, domain, kinds.screens())
+    if not bad.any():
+        return sweep, None
+    states = sweep[bad].states
+    warnings.warn(
+        f"set aside {' and '.join(describe_setting(domain, state) for state in states)}, which "
+        "the other states contradict: look for swapped ports, a wrong name or a loose connector",
+        stacklevel=3,
+    )
+    return sweep[~bad], jnp.asarray(states)
+
+
+def _train(
+    job: Job, given: Sweep | None, architecture: Architecture, recipe: Recipe, monitor: FitMonitor
+) -> Fit:
+    """Train a network. A checkpoint of version 0.1 is of the sweep just as it was `given`."""
+    try:
+        return fit_forward(job, architecture, recipe, monitor)
+    except ValueError:
+        if given is None:
+            raise
+    as_given = job._replace(sweep=given, bare=given, delays=job.delays._replace(seconds=None))
+    return fit_forward(as_given, architecture, recipe, monitor)
 
 
 def _architecture(kind: str | Architecture, other_kinds: str = "") -> Architecture:

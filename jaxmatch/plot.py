@@ -5,11 +5,14 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from jaxmatch.domain import ArrayLike, Domain
 from jaxmatch.match import LIMIT
+from jaxmatch.models.accuracy import UNKNOWN
+from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.neural import TrainedNetwork
 from jaxmatch.result import MatchResult, Status
 
@@ -17,6 +20,7 @@ __all__ = [
     "compliance_curves",
     "ecdf",
     "loss_curves",
+    "model_error",
     "predicted_against_true",
     "reflection",
     "settings",
@@ -175,6 +179,52 @@ def settings(
     unit = units.pop() if len(units) == 1 else "% of range"
     ax.set_ylabel(f"setting ({unit})" if unit else "setting")
     return _finish(ax)
+
+
+def model_error(model: FittedModel, control: int | str = 0, ax: Axes | None = None) -> Axes:
+    """A fitted model's estimated error in S, over frequency and one control.
+
+    Each place shows the median over the other controls. Crosses mark the states set aside. Where
+    the model holds only at its measured frequencies, those are drawn as columns.
+
+    Args:
+        model: From `fit` or `load_model`.
+        control: The control's name or number.
+        ax: Where to draw; a new figure by default.
+    """
+    domain, accuracy = model.domain, model.accuracy
+    if control not in (*domain.names, *range(len(domain.names))):
+        raise ValueError(f"control is {control!r}, but the controls are {list(domain.names)}")
+    index = domain.names.index(control) if isinstance(control, str) else control
+    shown, ax = domain.controls[index], _axis(ax)
+    frequency = np.unique(np.linspace(*domain.band, 300))
+    calibrated = None if accuracy.map is None else accuracy.map.only_frequencies()
+    frequency = frequency if calibrated is None else calibrated
+    heights = np.linspace(shown.lower, shown.upper, 64)
+    boxes = np.array([[domain.lower, domain.upper]])
+    if accuracy.map is not None and calibrated is not None:
+        boxes = np.asarray(accuracy.map.boxes)[np.asarray(accuracy.map.swept) > 0]
+    shares = np.random.default_rng(0).random((25, 1, 1, len(domain.controls)))
+    controls = np.repeat(boxes[:, 0] + shares * (boxes[:, 1] - boxes[:, 0]), len(heights), axis=1)
+    controls[..., index] = heights[:, None]
+    sigma = np.asarray(accuracy.sigma_at(frequency, controls))
+    sigma = np.median(np.broadcast_to(sigma, (25, len(heights), len(frequency))), axis=0)
+
+    x = _frequency_axis(ax, frequency)
+    if len(x) == 1:
+        x, sigma = x * np.array([0.999, 1.001]), np.tile(sigma, 2)
+    least = float(np.clip(sigma.min(), 1e-8, UNKNOWN / 100))
+    norm = LogNorm(least, min(max(sigma.max(), 10 * least), UNKNOWN))
+    mesh = ax.pcolormesh(x, heights, sigma.clip(least), norm=norm, cmap="magma_r", rasterized=True)
+    ax.figure.colorbar(mesh, ax=ax, label="RMS error of S")
+    if accuracy.set_aside is not None:
+        marks = np.asarray(accuracy.set_aside)[:, index]
+        ax.plot(np.full_like(marks, x.mean()), marks, "x", color="C0", mew=2, label="set aside")
+        ax.legend(fontsize="small")
+    if calibrated is not None and len(calibrated) > 1:
+        ax.set_title("at the measured frequencies; unknown between them", fontsize="small")
+    ax.set_ylabel(f"{shown.name} ({shown.unit})" if shown.unit else shown.name)
+    return ax
 
 
 def _axis(ax: Axes | None) -> Axes:

@@ -8,10 +8,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table as RichTable
 
-from jaxmatch.domain import describe_band
 from jaxmatch.io.atomic import check_writable
-from jaxmatch.io.model_file import FittedModel
-from jaxmatch.models.neural import NeuralModel
 from jaxmatch.study.tables import Table
 
 _ENDINGS = {
@@ -36,25 +33,6 @@ def print_table(table: Table) -> None:
     console.print(f"\n{table.title}", style="bold")
     console.print(drawn)
     console.print(table.note)
-
-
-def print_model(model: FittedModel) -> None:
-    """A model's kind, domain and error."""
-    if isinstance(model, NeuralModel):
-        kind = repr(model.network)
-    else:
-        controls = "lumped" if model.lumped else "warped"
-        kind = f"rational, {controls} controls, degree {len(model.coefficients) - 1} in frequency"
-    print(f"model:    {kind}")
-    print(f"band:     {describe_band(model.domain.band)}")
-    for control in model.domain.controls:
-        print(f"control:  {control}")
-    print(f"inverse:  {model.inverse or 'none'}")
-    accuracy = model.accuracy
-    print(f"error:    held-out MAE {accuracy.held_out_mae:.3g}, noise included; "
-          f"its own RMS error is about {accuracy.sigma:.2g}")  # fmt: skip
-    for low, high, error in [] if accuracy.gaps is None else accuracy.gaps.tolist():
-        print(f"gap:      {describe_band((low, high))} was not measured; error up to {error:.1g}")
 
 
 def check_ending(output: Path | None, ending: str) -> None:

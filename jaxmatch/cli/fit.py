@@ -6,7 +6,10 @@ from argparse import Namespace
 
 import numpy as np
 
-from jaxmatch.cli.display import announce, check_ending, check_outputs, print_model
+from jaxmatch.cli.display import announce, check_ending, check_outputs
+from jaxmatch.cli.info import check_picture, draw_error, print_model
+from jaxmatch.fitting.delays import LONGEST_DELAY
+from jaxmatch.formats.units import power_between, split_quantity
 from jaxmatch.io.model_file import load_model, save_model
 from jaxmatch.io.read import read_sweep
 from jaxmatch.learn import Levels, fit, fit_inverse
@@ -16,15 +19,17 @@ _MOST_LEVELS = 65_536
 
 
 def run(options: Namespace) -> None:
-    check_outputs([options.out, options.checkpoint], [options.sweeps])
+    check_outputs([options.out, options.checkpoint, options.plot], [options.sweeps])
+    check_picture(options.plot)
     check_ending(options.out, ".safetensors")
-    levels = parse_levels(options.levels)
+    levels, delay = parse_levels(options.levels), parse_delay(options.delay)
     announce(f"reading {options.sweeps}")
     sweep = _without_constants(read_sweep(options.sweeps))
     model = fit(
         sweep,
         options.kind,
         levels=levels,
+        delay=delay,
         steps=options.steps,
         checkpoint=options.checkpoint,
         progress=True,
@@ -40,6 +45,7 @@ def run(options: Namespace) -> None:
     print(f"read:     {len(sweep.states)} states, {frequencies} frequencies, {len(sweep)} points")
     print_model(load_model(options.out))
     print(f"wrote {options.out}")
+    draw_error(model, options.plot)
 
 
 def _without_constants(sweep: Sweep) -> Sweep:
@@ -55,6 +61,23 @@ def _without_constants(sweep: Sweep) -> Sweep:
         warnings.warn(f"{', '.join(names[~varies])} never changes: left out", stacklevel=1)
     controls = sweep.controls[:, varies]
     return Sweep(sweep.frequency, controls, sweep.s, list(names[varies]), list(units[varies]))
+
+
+def parse_delay(text: str | None) -> tuple[float, float] | None:
+    """T1,T2 in seconds. A number without a unit has the other's, or else is in seconds."""
+    if text is None:
+        return None
+    parts = [split_quantity(part) for part in text.split(",")]
+    if len(parts) == 2 and parts[0] and parts[1]:
+        shared = parts[0][1] or parts[1][1] or "s"
+        powers = [(float(n), power_between(unit or shared, "s")) for n, unit in filter(None, parts)]
+        seconds = [number * 10.0**power for number, power in powers if power is not None]
+        if len(seconds) == 2 and all(0 <= each <= LONGEST_DELAY for each in seconds):
+            return seconds[0], seconds[1]
+    raise ValueError(
+        f"--delay {text}: give the one-way delays of port 1 and port 2 with their unit, such as "
+        "4.3ns,5.2ns; or 0,0 without cables"
+    )
 
 
 def parse_levels(texts: list[str]) -> Levels:

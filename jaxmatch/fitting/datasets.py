@@ -46,6 +46,11 @@ def simulate_sweep(
         frequencies: `(F,)` in Hz; or an integer, for so many spread evenly over the band.
         noise: σ of the circular complex Gaussian noise on each entry of S.
         key: Seeds the noise.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> jm.simulate_sweep(jm.reference_tuner(), [[1, 2], [5, 5]], 11, noise=1e-3)
+        Sweep(22 points, 2 states of Cp, Cs)
     """
     if isinstance(frequencies, int | np.integer):
         if not 1 <= frequencies <= _MOST_FREQUENCIES:
@@ -134,6 +139,12 @@ def predict(model: Model, frequency: ArrayLike, controls: ArrayLike) -> np.ndarr
         rows = np.minimum(np.arange(start, start + _BLOCK_ROWS), len(frequency) - 1)
         blocks.append(np.asarray(_s_params(model, frequency[rows], controls[rows])))
     return np.concatenate(blocks)[: len(frequency)]
+
+
+def predict_lattice(model: Model, frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+    """S at each frequency and each combination of the axes' settings, `(F, M, 2, 2)`."""
+    points = state_grid([frequency, *axes])
+    return predict(model, points[:, 0], points[:, 1:]).reshape(len(frequency), -1, 2, 2)
 
 
 def forward_table(sweep: Sweep, opaque_emphasis: float) -> Table:

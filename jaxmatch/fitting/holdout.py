@@ -5,11 +5,9 @@ fit. Only a state that it never saw tests it.
 """
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.measurements import Sweep
-from jaxmatch.models.accuracy import Accuracy
 
 _DIFFERENCE_ORDER = 6
 
@@ -52,22 +50,50 @@ def thinned(sweep: Sweep, rows: int) -> Sweep:
     return sweep[np.arange(len(sweep)) * (np.sqrt(5) - 1) / 2 % 1 < rows / len(sweep)]
 
 
-def noise_level(sweep: Sweep, residuals: np.ndarray) -> float:
-    """σ of the noise on one entry of S, given a fit's `residuals` `(N, 2, 2)` on the sweep.
+def in_fixed_order(sweep: Sweep) -> Sweep:
+    """By state and then by frequency, so that no fit depends on the order of the files."""
+    first = sweep.s[:, 0, 0]
+    return sweep[np.lexsort([first.imag, first.real, sweep.frequency, state_numbers(sweep)])]
 
-    Noise is what is rough along frequency. Without sweeps to show that, it is the difference
-    between S12 and S21, which a passive tuner does not have.
-    """
+
+def roughness(sweep: Sweep, order: int = _DIFFERENCE_ORDER) -> float:
+    """σ of the white noise that is as rough along frequency as `sweep.s`; inf if none can tell."""
     numbers = state_numbers(sweep)
-    order = np.lexsort([sweep.frequency, numbers])
-    numbers = numbers[order]
-    within_state = numbers[_DIFFERENCE_ORDER:] == numbers[:-_DIFFERENCE_ORDER]
+    rows = np.lexsort([sweep.frequency, numbers])
+    within_state = numbers[rows][order:] == numbers[rows][:-order]
     if not within_state.any():
-        return rms(residuals[:, 0, 1] - residuals[:, 1, 0]) / np.sqrt(2)
-    differences = np.diff(residuals[order], _DIFFERENCE_ORDER, axis=0)[within_state]
-    return rms(differences) / float(
-        np.linalg.norm(np.diff(np.eye(_DIFFERENCE_ORDER + 1), _DIFFERENCE_ORDER))
-    )
+        return np.inf
+    differences = np.diff(sweep.s[rows], order, axis=0)[within_state]
+    return rms(differences) / float(np.linalg.norm(np.diff(np.eye(order + 1), order)))
+
+
+def noise_level(errors: Sweep) -> float:
+    """σ of the noise on one entry of S, from a fit's errors.
+
+    Noise is rough along frequency, and makes S12 differ from S21. A misfit may do either, so the
+    smaller estimate counts.
+    """
+    return min(roughness(errors), rms(errors.s[:, 0, 1] - errors.s[:, 1, 0]) / np.sqrt(2))
+
+
+def beyond_noise(power: np.ndarray, count: np.ndarray, noise: float) -> np.ndarray:
+    """What a mean `power` of `count` values has above the noise's, unless chance explains it."""
+    excess = power - noise**2
+    return np.where(excess > noise**2 * (5 / np.sqrt(count) + 4 / count), excess, 0)
+
+
+def has_pattern(errors: Sweep) -> bool:
+    """Whether errors resemble their neighbours' in frequency, which noise does not.
+
+    This shows a misfit that is far too small to raise the errors' RMS. The rows are in order.
+    """
+    numbers, values = state_numbers(errors), errors.s.reshape(-1, 4)
+    products = [
+        (values[lag:] * values[:-lag].conj()).real[numbers[lag:] == numbers[:-lag]]
+        for lag in range(1, 1 + min(8, max(1, len(errors) // (numbers.max() + 1) // 10)))
+    ]
+    joined = np.concatenate(products)
+    return bool(joined.sum() > 4 * np.sqrt(np.sum(joined**2)))
 
 
 def mean_absolute_error(errors: np.ndarray) -> float:
@@ -78,11 +104,6 @@ def mean_absolute_error(errors: np.ndarray) -> float:
 def rms(errors: np.ndarray) -> float:
     """The root mean square of complex errors."""
     return float(np.sqrt(np.mean(abs(errors) ** 2)))
-
-
-def accuracy_of(held_out_errors: np.ndarray, sigma: float) -> Accuracy:
-    """The record that a model keeps."""
-    return Accuracy(jnp.float32(mean_absolute_error(held_out_errors)), jnp.float32(sigma))
 
 
 def own_error(held_out_errors: np.ndarray, noise: float) -> float:

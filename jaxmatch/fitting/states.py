@@ -12,6 +12,10 @@ from jaxmatch.fitting.datasets import even_settings, state_grid
 MOST_CONTROLS = 4
 
 
+class Unsuited(ValueError):
+    """A kind of model cannot be fitted to a sweep. Another kind may be."""
+
+
 def states_needed(controls: int) -> int:
     """The fewest states for a rational model of this many controls.
 
@@ -33,6 +37,12 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
             controls that are lumped values. For others, such as voltages or the codes of an
             uneven bank, ask for up to 100: they are then spread to give each control as many
             different settings as possible.
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> domain = jm.Domain((1e9, 2e9), [jm.Control("C", 1, 9, "pF")])
+        >>> jm.suggest_states(domain).tolist()
+        [[1.0], [5.0], [9.0]]
     """
     controls, size = domain.controls, len(domain.controls)
     if count is None or count == 3**size:
@@ -82,7 +92,7 @@ def determine_a_model(domain: Domain, states: np.ndarray) -> bool:
 
 
 def check_states(domain: Domain, states: np.ndarray) -> None:
-    """Raise a ValueError that says what to measure, unless a model can be fitted."""
+    """Raise an error that says what to measure, unless a model can be fitted."""
     size = len(domain.controls)
     needed = min(states_needed(min(size, MOST_CONTROLS)), _available(domain))
     advice = "jaxmatch.suggest_states(domain) lists good ones"
@@ -90,12 +100,12 @@ def check_states(domain: Domain, states: np.ndarray) -> None:
         if control.levels is None and len(np.unique(column)) == 2:
             advice += f"; if {control.name} is an on/off switch, give it 2 levels"
     if len(states) < needed:
-        raise ValueError(
+        raise Unsuited(
             f"too few states: a model of {size} control{'s' * (size > 1)} needs at least "
             f"{needed} different settings, and the sweep has {len(states)}; {advice}"
         )
     if size <= MOST_CONTROLS and not determine_a_model(domain, states):
-        raise ValueError(
+        raise Unsuited(
             f"these {len(states)} states do not determine the model: each control needs three or "
             f"more settings, varied against the others, as in a grid of {3**size} states; {advice}"
         )

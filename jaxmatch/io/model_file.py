@@ -1,8 +1,11 @@
 """Model files: one safetensors file, described in docs/model-files.md."""
 
 import dataclasses
+import itertools
+import typing
 from importlib import resources
 from pathlib import Path
+from types import NoneType, UnionType
 from typing import Any
 
 import jax
@@ -10,35 +13,41 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.domain import Control, Domain, Model
+from jaxmatch.fitting.kinds import KINDS
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.tensors import Tensors, read_tensors, write_tensors
-from jaxmatch.models.accuracy import Accuracy
+from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.network import Architecture, layer_name
-from jaxmatch.models.neural import NeuralModel, Scaling, TrainedNetwork
-from jaxmatch.models.rational import RationalModel, Warp
+from jaxmatch.models.neural import TrainedNetwork
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 BUNDLED = ("compact", "paper")
-
-FittedModel = NeuralModel | RationalModel
 
 
 def save_model(model: Model, path: PathLike) -> None:
-    """Write a fitted model, with its inverse network if it has one. The write is atomic."""
+    """Write a fitted model, with its inverse network if it has one. The write is atomic.
+
+    Example:
+        >>> import tempfile
+        >>> import jaxmatch as jm
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     jm.save_model(jm.load_model("compact"), f"{folder}/tuner.safetensors")
+        ...     jm.load_model(f"{folder}/tuner.safetensors").domain.names
+        ('Cp', 'Cs')
+    """
     if not isinstance(model, FittedModel):
         raise ValueError(
             f"only models from fit or load_model can be saved, not a {type(model).__name__}; "
             "to store a circuit, fit a sweep of it: fit(grid_sweep(circuit, points=3))"
         )
-    networks = {name: getattr(model, name, None) for name in ("network", "inverse")}
     description = {
-        "kind": "neural" if isinstance(model, NeuralModel) else "rational",
+        "kind": model.kind,
         "band": model.domain.band,
         "controls": [dataclasses.asdict(control) for control in model.domain.controls],
         "architectures": {
             name: dataclasses.asdict(network.architecture)
-            for name, network in networks.items()
-            if network is not None
+            for name, network in vars(model).items()
+            if isinstance(network, TrainedNetwork)
         },
     }
     tensors = {
@@ -51,7 +60,13 @@ def save_model(model: Model, path: PathLike) -> None:
 
 
 def load_model(name_or_path: PathLike) -> FittedModel:
-    """Read a model file, or a bundled model of the reference tuner: "compact" or "paper"."""
+    """Read a model file, or a bundled model of the reference tuner: "compact" or "paper".
+
+    Example:
+        >>> import jaxmatch as jm
+        >>> print(jm.load_model("compact").domain)
+        1.5 to 2 GHz; Cp 0 to 10 pF; Cs 0 to 10 pF
+    """
     if isinstance(name_or_path, str) and name_or_path in BUNDLED:
         bundled = resources.files("jaxmatch") / "weights" / f"{name_or_path}.safetensors"
         with resources.as_file(bundled) as path:
@@ -68,30 +83,38 @@ def load_model(name_or_path: PathLike) -> FittedModel:
 
 
 def _model(description: Any, tensors: Tensors) -> FittedModel:
-    def part(kind: Any, prefix: str) -> Any:
-        places = {field.name: f"{prefix}.{field.name}" for field in dataclasses.fields(kind)}
-        return kind(
-            **{name: jnp.asarray(tensors[at]) for name, at in places.items() if at in tensors}
-        )
-
-    def network(prefix: str) -> TrainedNetwork:
-        architecture = Architecture(**description["architectures"][prefix])
-        params = {
-            layer: {
-                key: jnp.asarray(tensors[f"{prefix}.params.{layer}.{key}"])
-                for key in ("kernel", "bias")
-            }
-            for layer in map(layer_name, range(1, len(architecture.widths) + 2))
-        }
-        inputs, outputs = (part(Scaling, f"{prefix}.{end}_scaling") for end in ("input", "output"))
-        history = jnp.asarray(tensors[f"{prefix}.history"])
-        return TrainedNetwork(params, inputs, outputs, history, architecture)
-
+    """Rebuild the kind's class, field by field, as the fields' types say."""
     domain = Domain(description["band"], [Control(**each) for each in description["controls"]])
-    accuracy = part(Accuracy, "accuracy")
-    inverse = network("inverse") if "inverse" in description["architectures"] else None
-    if description["kind"] == "neural":
-        return NeuralModel(network("network"), accuracy, domain, inverse)
-    warped = len(domain.controls) if "warps.0.smooth" in tensors else 0
-    warps = tuple(part(Warp, f"warps.{index}") for index in range(warped))
-    return RationalModel(jnp.asarray(tensors["coefficients"]), warps, accuracy, domain, inverse)
+
+    def stored(place: str) -> bool:
+        return any(f"{name}.".startswith(f"{place}.") for name in tensors)
+
+    def fields(kind: type, prefix: str, **known: object) -> Any:
+        hints = typing.get_type_hints(kind)
+        names = (field.name for field in dataclasses.fields(kind) if field.name not in known)
+        return kind(**known, **{name: part(hints[name], prefix + name) for name in names})
+
+    def part(kind: Any, place: str) -> Any:
+        members = typing.get_args(kind)
+        if typing.get_origin(kind) in (UnionType, typing.Union) and members[-1] is NoneType:
+            return part(members[0], place) if stored(place) else None
+        if typing.get_origin(kind) is tuple:
+            places = itertools.takewhile(stored, (f"{place}.{n}" for n in itertools.count()))
+            return tuple(part(members[0], each) for each in places)
+        if kind is Domain:
+            return domain
+        if kind is TrainedNetwork:
+            architecture = Architecture(**description["architectures"][place])
+            params = {
+                layer: {
+                    key: part(jax.Array, f"{place}.params.{layer}.{key}")
+                    for key in ("kernel", "bias")
+                }
+                for layer in map(layer_name, range(1, len(architecture.widths) + 2))
+            }
+            return fields(kind, f"{place}.", params=params, architecture=architecture)
+        if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            return fields(kind, f"{place}.")
+        return jnp.asarray(tensors[place])
+
+    return fields(KINDS[description["kind"]].model, "")

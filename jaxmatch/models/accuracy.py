@@ -2,7 +2,59 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
+
+from jaxmatch.domain import ArrayLike, real_array
+
+# The error of a model that knows nothing: passive S-parameters are no larger.
+UNKNOWN = 1.0
+
+
+@struct.dataclass
+class ErrorMap:
+    """Where a model's error is above its usual level: a table over frequency and controls.
+
+    Attributes:
+        edges: `(R + 1,)`: the ends of R stretches of the band, in Hz.
+        swept: `(R,)`: how many measured frequencies each stretch holds.
+        boxes: `(R, 2, K)`: the lowest and the highest settings that each stretch vouches for.
+        excess: `(R, C, ..., C)`: the further RMS error, in C equal cells along each side of
+            the box. Outside the edges and the boxes nothing is known.
+    """
+
+    edges: jax.Array
+    swept: jax.Array
+    boxes: jax.Array
+    excess: jax.Array
+
+    def at(self, frequency: jax.Array, controls: jax.Array | None) -> jax.Array:
+        """The excess at each place; without controls, the largest at each frequency."""
+        excess, boxes = real_array(self.excess), real_array(self.boxes)
+        edges = jax.lax.broadcast_to_rank(real_array(self.edges), frequency.ndim + 1)
+        passed = jnp.sum(frequency[..., None] >= edges, axis=-1, dtype=jnp.int32)
+        index = jnp.clip(passed - 1, 0, len(excess) - 1)
+        inside = index == passed - 1
+        if controls is None:
+            return jnp.where(inside, _rows(excess.reshape(len(excess), -1).max(1), index), UNKNOWN)
+        box, cells = _rows(boxes, index), excess.shape[1]
+        for k in range(boxes.shape[2]):
+            place = (controls[..., k] - box[..., 0, k]) / (box[..., 1, k] - box[..., 0, k])
+            inside = inside & (place >= 0) & (place <= 1)
+            index = index * cells + jnp.clip((place * cells).astype(jnp.int32), 0, cells - 1)
+        return jnp.where(inside, _rows(excess.ravel(), index), UNKNOWN)
+
+    def typical(self) -> np.ndarray:
+        """The median excess of each stretch, `(R,)`."""
+        return np.median(np.reshape(self.excess, (len(self.swept), -1)), axis=1)
+
+    def only_frequencies(self) -> np.ndarray | None:
+        """The measured frequencies, if nothing is known between them."""
+        edges, swept = np.asarray(self.edges, float), np.asarray(self.swept) > 0
+        narrow = np.diff(edges) < 1e-5 * edges[1:]
+        if not (narrow[swept].all() and np.all(np.asarray(self.excess)[~swept] > UNKNOWN / 2)):
+            return None
+        return ((edges[:-1] + edges[1:]) / 2)[swept]
 
 
 @struct.dataclass
@@ -11,33 +63,66 @@ class Accuracy:
 
     Attributes:
         held_out_mae: Mean absolute error over the eight real components of S, on states that
-            the fit did not see. It includes the noise of those measurements. The rational model
-            and the network of `kind="auto"` then learn from those states too.
-        sigma: The estimated RMS error of one complex entry of S, without that noise. A match's
-            status rests on it.
-        gaps: `(G, 3)`, if the sweep left wide stretches of the band unmeasured: the two ends of
-            each in Hz, and the further RMS error that its middle may have.
+            the fit did not see. It includes the noise of those measurements. Except for a
+            network of a named kind, the model then learns from those states too.
+        sigma: The estimated RMS error of one complex entry of S at a typical place, without that
+            noise. It is the least that `sigma_at` gives, on which a match's status rests.
+        gaps: `(G, 3)`, in place of a map in a file of format 1: the two ends in Hz of each wide
+            stretch that was not measured, and the further RMS error that its middle may have.
+        map: Where the error is larger than `sigma`.
+        set_aside: `(M, K)`: the measured states that contradicted the others, if any.
     """
 
     held_out_mae: jax.Array
     sigma: jax.Array
     gaps: jax.Array | None = None
+    map: ErrorMap | None = None
+    set_aside: jax.Array | None = None
 
-    def sigma_at(self, frequency: jax.Array, controls: jax.Array | None = None) -> jax.Array:
-        """`sigma`, raised inside the gaps, at frequencies `(...)` in Hz."""
+    def sigma_at(self, frequency: ArrayLike, controls: ArrayLike | None = None) -> jax.Array:
+        """The RMS error at `frequency` `(...)` in Hz and `controls` `(..., K)`.
+
+        Without controls, it is that of the worst setting.
+        """
+        frequency, sigma = real_array(frequency), real_array(self.sigma)
+        if controls is not None:
+            controls = jnp.atleast_1d(real_array(controls))
+            rank = max(frequency.ndim, controls.ndim - 1)
+            frequency = jax.lax.broadcast_to_rank(frequency, rank)
+            controls = jax.lax.broadcast_to_rank(controls, rank + 1)
+        if self.map is not None:
+            return sigma + self.map.at(frequency, controls)
         if self.gaps is None:
-            return self.sigma
+            return sigma
         low, high, middle = (
-            jax.lax.broadcast_to_rank(column, frequency.ndim + 1) for column in self.gaps.T
+            jax.lax.broadcast_to_rank(column, frequency.ndim + 1)
+            for column in real_array(self.gaps).T
         )
         share = jnp.clip((frequency[..., None] - low) / jnp.maximum(high - low, 1), 0, 1)
-        return self.sigma + jnp.sum(4 * share * (1 - share) * middle, axis=-1)
+        return sigma + jnp.sum(4 * share * (1 - share) * middle, axis=-1)
 
     def __str__(self) -> str:
         text = f"held-out MAE {format_scalar(self.held_out_mae)}"
-        if not isinstance(self.gaps, jax.Array):
+        if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
             return text
-        return f"{text}, but up to {format_scalar(self.gaps[:, 2].max())} between its frequencies"
+        try:
+            worst = self._between_frequencies()
+        except TypeError:  # Inside a transformation.
+            return text
+        return f"{text}, but up to {worst:.3g} between its frequencies" if worst else text
+
+    def _between_frequencies(self) -> float:
+        """The error between measured frequencies, or zero if it is not much larger there."""
+        if self.map is None:
+            return 0.0 if self.gaps is None else float(self.gaps[:, 2].max())
+        errors, swept = float(self.sigma) + self.map.typical(), np.asarray(self.map.swept) > 0
+        worst = errors[~swept].max(initial=0)
+        return min(float(worst), UNKNOWN) if worst > 3 * errors[swept].max() else 0.0
+
+
+def unassessed() -> Accuracy:
+    """What a model holds until its fit has been judged."""
+    return Accuracy(jnp.float32(UNKNOWN), jnp.float32(UNKNOWN))
 
 
 def format_scalar(value: object) -> str:
@@ -46,3 +131,7 @@ def format_scalar(value: object) -> str:
         return f"{float(value):.3g}"  # type: ignore[arg-type]
     except TypeError:
         return str(value)
+
+
+def _rows(table: jax.Array, index: jax.Array) -> jax.Array:
+    return jnp.take(table, index, axis=0, mode="clip")

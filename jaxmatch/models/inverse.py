@@ -1,14 +1,13 @@
 """Giving any model an inverse network."""
 
-import dataclasses
 from typing import Any
 
 import jax
 from flax import struct
 
 from jaxmatch.domain import ArrayLike, Domain, Model
-from jaxmatch.models.neural import NeuralModel, TrainedNetwork
-from jaxmatch.models.rational import RationalModel
+from jaxmatch.models.fitted import FittedModel
+from jaxmatch.models.neural import TrainedNetwork
 
 
 @struct.dataclass
@@ -40,6 +39,6 @@ class WithInverse:
 
 def attach_inverse(model: Model, inverse: TrainedNetwork) -> Model:
     """The model with this inverse network, in place of any that it had."""
-    if isinstance(model, NeuralModel | RationalModel | WithInverse):
-        return dataclasses.replace(model, inverse=inverse)
-    return WithInverse(model, inverse)
+    if isinstance(model, FittedModel):
+        return model.replace(inverse=inverse)
+    return WithInverse(model.model if isinstance(model, WithInverse) else model, inverse)

@@ -1,12 +1,18 @@
 """Trained networks as models: RECBM-Net for S, and IMS-Net for the setting."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from flax import struct
 
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import ArrayLike, Domain, broadcast_state
 from jaxmatch.models.accuracy import Accuracy
+from jaxmatch.models.cables import Cables
+from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.network import PRESETS, Architecture, Network, Params
+from jaxmatch.reflection import TwoPort
 
 HISTORY_ROWS = 100
 
@@ -76,30 +82,46 @@ class TrainedNetwork:
 
 
 @struct.dataclass
-class NeuralModel:
+class NeuralModel(FittedModel):
     """RECBM-Net: a network from frequency and controls to S.
 
     Attributes:
         network: From (frequency, controls) to the real and imaginary parts of S11, S12, S21, S22.
-        accuracy: Its held-out error.
+        accuracy: Its error.
         inverse: IMS-Net, from (frequency, Re ΓL, Im ΓL) to the setting, if one was trained.
         domain: The band and the controls.
+        cables: What lies between the tuner and the reference planes, if anything.
     """
+
+    kind: ClassVar[str] = "neural"
 
     network: TrainedNetwork
     accuracy: Accuracy
     domain: Domain = struct.field(pytree_node=False)
     inverse: TrainedNetwork | None = None
+    cables: Cables | None = None
 
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
-        parts = self.network(state_features(*broadcast_state(self.domain, frequency, controls)))
+        frequency, controls = broadcast_state(self.domain, frequency, controls)
+        parts = self.network(state_features(frequency, controls))
         parts = parts.reshape(*parts.shape[:-1], 2, 2, 2)
-        return jax.lax.complex(parts[..., 0], parts[..., 1])
+        s = jax.lax.complex(parts[..., 0], parts[..., 1])
+        if self.cables is None:
+            return s
+        one = Pair.of(jnp.ones_like(frequency))
+        numerators, denominator = self.cables.around(
+            TwoPort.of(s), one, frequency, self.domain.band
+        )
+        return TwoPort(*(entry / denominator for entry in numerators)).matrix()
+
+    def describe(self) -> str:
+        """The model's form, in a few words."""
+        return repr(self.network)
 
     def __repr__(self) -> str:
         inverse = "" if self.inverse is None else " with inverse"
-        return f"NeuralModel({self.network}{inverse}; {self.domain}; {self.accuracy})"
+        return self._summary(f"{self.network}{inverse}")
 
 
 def state_features(frequency: jax.Array, controls: jax.Array) -> jax.Array:

@@ -1,5 +1,7 @@
 """The rational model: S = N(c) / D(c), with coefficients that vary smoothly with frequency."""
 
+from typing import ClassVar
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -7,8 +9,10 @@ from flax import struct
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, real_array
 from jaxmatch.models.accuracy import Accuracy
-from jaxmatch.models.network import HIGHEST
+from jaxmatch.models.cables import Cables
+from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.neural import TrainedNetwork
+from jaxmatch.models.series import chebyshev, sum_series, to_unit
 from jaxmatch.reflection import TwoPort
 
 
@@ -29,7 +33,7 @@ class Warp:
 
 
 @struct.dataclass
-class RationalModel:
+class RationalModel(FittedModel):
     """Each S-parameter as a ratio of polynomials of degree one in each tunable element.
 
     Attributes:
@@ -37,16 +41,20 @@ class RationalModel:
             where bit k of the index selects element k; for the numerators of S11, S12, S21, S22
             and the denominator; real and imaginary.
         warps: One for each control; or none, if the controls are the elements' values.
-        accuracy: The held-out error.
+        accuracy: Its error.
         domain: The band and the controls.
         inverse: IMS-Net, if one was trained.
+        cables: What lies between the tuner and the reference planes, if anything.
     """
+
+    kind: ClassVar[str] = "rational"
 
     coefficients: jax.Array
     warps: tuple[Warp, ...]
     accuracy: Accuracy
     domain: Domain = struct.field(pytree_node=False)
     inverse: TrainedNetwork | None = None
+    cables: Cables | None = None
 
     @property
     def lumped(self) -> bool:
@@ -63,7 +71,7 @@ class RationalModel:
         frequency, controls = broadcast_state(self.domain, frequency, controls)
         tone = to_unit(frequency, *self.domain.band)
         # This depends on frequency alone, so a scenario's many settings share it.
-        series = _sum_series(self.coefficients, tone)
+        series = sum_series(self.coefficients, tone)
         elements = [
             _element(self.warps[index] if self.warps else None, control, tone, controls[..., index])
             for index, control in enumerate(self.domain.controls)
@@ -77,53 +85,32 @@ class RationalModel:
                 ]
             return terms[0]
 
-        return TwoPort(*map(polynomial, range(4))), polynomial(4)
+        bare = TwoPort(*map(polynomial, range(4))), polynomial(4)
+        return self.cables.around(*bare, frequency, self.domain.band) if self.cables else bare
+
+    def describe(self) -> str:
+        """The model's form, in a few words."""
+        controls = "lumped" if self.lumped else "warped"
+        return f"rational, {controls} controls, degree {len(self.coefficients) - 1} in frequency"
 
     def __repr__(self) -> str:
         warps = "" if self.lumped else ", warped controls"
         inverse = "" if self.inverse is None else ", with inverse"
-        return (
-            f"RationalModel(degree {len(self.coefficients) - 1} in frequency{warps}{inverse}; "
-            f"{self.domain}; {self.accuracy})"
-        )
-
-
-def to_unit(values: ArrayLike, lower: float, upper: float) -> ArrayLike:
-    """Values scaled so that the range is [-1, 1]; zero if the range is one point."""
-    return (values - (lower + upper) / 2) * (2 / (upper - lower) if upper > lower else 0.0)
-
-
-def _chebyshev(x: jax.Array, terms: int) -> jax.Array:
-    if terms > 24:
-        # The recurrence unrolls into the program, which a wide band would make slow to compile.
-        angle = jnp.arccos(jnp.clip(x, -1, 1))[..., None]
-        return jnp.cos(
-            angle * jax.lax.broadcast_to_rank(jnp.arange(terms, dtype=x.dtype), angle.ndim)
-        )
-    values = [jnp.ones_like(x), x]
-    while len(values) < terms:
-        values.append(2 * x * values[-1] - values[-2])
-    return jnp.stack(values[:terms], axis=-1)
-
-
-def _sum_series(coefficients: jax.Array, x: jax.Array) -> Pair:
-    basis = _chebyshev(x, len(coefficients))
-    parts = jnp.tensordot(basis, jnp.asarray(coefficients, basis.dtype), 1, precision=HIGHEST)
-    return Pair(parts[..., 0], parts[..., 1])
+        return self._summary(f"degree {len(self.coefficients) - 1} in frequency{warps}{inverse}")
 
 
 def _element(warp: Warp | None, control: Control, tone: jax.Array, setting: jax.Array) -> ArrayLike:
     scaled = to_unit(setting, control.lower, control.upper)
     if warp is None:
         return scaled
-    value = _dot(_sum_series(warp.smooth, tone), _chebyshev(scaled, warp.smooth.shape[1]))
+    value = _dot(sum_series(warp.smooth, tone), chebyshev(scaled, warp.smooth.shape[1]))
     if warp.steps.shape[1]:
         # Between levels the steps are interpolated, which gives the solvers a slope to follow.
         count = warp.steps.shape[1]
         numbers = jnp.arange(count, dtype=scaled.dtype)
         place = jnp.interp(setting, real_array(control.levels), numbers)[..., None]
         nearness = jnp.maximum(1 - abs(place - jax.lax.broadcast_to_rank(numbers, place.ndim)), 0)
-        value = value + _dot(_sum_series(warp.steps, tone), nearness)
+        value = value + _dot(sum_series(warp.steps, tone), nearness)
     return value
 
 

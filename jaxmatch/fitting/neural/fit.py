@@ -1,65 +1,61 @@
 """Fit RECBM-Net to a sweep, and IMS-Net to a model."""
 
+from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
 from jaxmatch.domain import Domain, Model
 from jaxmatch.fitting import datasets
-from jaxmatch.fitting.coverage import PROBES_PER_GAP, gap_errors
-from jaxmatch.fitting.holdout import accuracy_of, held_out_rows, noise_level, own_error
+from jaxmatch.fitting.error_map import Evidence, assess, disagreement
+from jaxmatch.fitting.holdout import held_out_rows, noise_level
+from jaxmatch.fitting.interpolation import between_samples
+from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.training import Monitor, train
 from jaxmatch.fitting.recipes import Recipe
 from jaxmatch.measurements import Sweep
-from jaxmatch.models.accuracy import Accuracy
+from jaxmatch.models.accuracy import unassessed
 from jaxmatch.models.network import Architecture
 from jaxmatch.models.neural import NeuralModel, Scaling, TrainedNetwork
 
 _MOST_SCORED_ROWS = 100_000
 
 
-def fit_forward(
-    sweep: Sweep,
-    domain: Domain,
-    architecture: Architecture,
-    recipe: Recipe,
-    key: jax.Array,
-    mesh: Mesh,
-    monitor: Monitor,
-) -> NeuralModel:
+def fit_forward(job: Job, architecture: Architecture, recipe: Recipe, monitor: Monitor) -> Fit:
     """Train on most of the sweep's states, and score on the others."""
-    held = held_out_rows(sweep, recipe.validation_share, key)
-    table = datasets.forward_table(sweep, recipe.opaque_emphasis)
-    scalings = forward_scalings(domain)
-    network = train(
-        table.rows(~held), table.rows(held), scalings, architecture, recipe, key, mesh, monitor
-    )
-    return with_gaps(scored_model(network, domain, sweep[held]), sweep)
+    held = held_out_rows(job.bare, recipe.validation_share, job.key)
+    table = datasets.forward_table(job.bare, recipe.opaque_emphasis)
+    rows, scalings = (table.rows(~held), table.rows(held)), forward_scalings(job.domain)
+    network = train(*rows, scalings, architecture, recipe, job.key, job.mesh, monitor)
+    return assessed(job, network, errors_of(network, job.domain, job.bare[held]))
 
 
-def with_gaps(model: NeuralModel, sweep: Sweep) -> NeuralModel:
-    """The model, doubting itself in a gap by as much as S changes across a quarter of it."""
-
-    def change(frequency: np.ndarray, controls: np.ndarray) -> np.ndarray:
-        s = datasets.predict(model, frequency, controls)
-        return np.asarray(np.gradient(s.reshape(PROBES_PER_GAP, -1), axis=0))
-
-    return replace(model, accuracy=replace(model.accuracy, gaps=gap_errors(sweep, lambda: change)))
-
-
-def scored_model(network: TrainedNetwork, domain: Domain, held_out: Sweep) -> NeuralModel:
-    """The network as a model that knows its error on the held-out states."""
-    if len(held_out) > _MOST_SCORED_ROWS:
+def errors_of(network: TrainedNetwork, domain: Domain, sweep: Sweep) -> Sweep:
+    """The network's errors on a sweep, or on some of its states if it is very large."""
+    if len(sweep) > _MOST_SCORED_ROWS:
         # Whole states, so that the noise along their sweeps can be seen.
-        share = _MOST_SCORED_ROWS / len(held_out)
-        held_out = held_out[held_out_rows(held_out, share, jax.random.key(0))]
-    unscored = NeuralModel(network, Accuracy(jnp.zeros(()), jnp.zeros(())), domain)
-    errors = datasets.predict(unscored, held_out.frequency, held_out.controls) - held_out.s
-    sigma = own_error(errors, noise_level(held_out, errors))
-    return NeuralModel(network, accuracy_of(errors, sigma), domain)
+        sweep = sweep[held_out_rows(sweep, _MOST_SCORED_ROWS / len(sweep), jax.random.key(0))]
+    model = NeuralModel(network, unassessed(), domain)
+    return replace(sweep, s=datasets.predict(model, sweep.frequency, sweep.controls) - sweep.s)
+
+
+def assessed(
+    job: Job, network: TrainedNetwork, held_out: Sweep, rivals: Sequence[TrainedNetwork] = ()
+) -> Fit:
+    """A network of the bare sweep, as a model of the whole that knows its error."""
+    lattice, *others = (
+        partial(datasets.predict_lattice, NeuralModel(each, unassessed(), job.domain))
+        for each in (network, *rivals)
+    )
+    variances = [between_samples(lattice, job.bare, job.domain)]
+    variances += [disagreement(lattice, others)] if others else []
+    misfits = held_out, errors_of(network, job.domain, job.bare)
+    accuracy = assess(job, Evidence(held_out, noise_level(held_out), misfits, variances))
+    model = NeuralModel(network, accuracy, job.domain, cables=job.delays.cables())
+    return Fit(model, cautions=job.delays.cautions)
 
 
 def fit_inverse_network(

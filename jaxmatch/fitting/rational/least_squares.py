@@ -1,20 +1,24 @@
 """Least squares for one form of the rational model, in float64 on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxmatch.domain import Domain
+from jaxmatch.fitting.datasets import state_grid
+from jaxmatch.fitting.delays import Delays
+from jaxmatch.fitting.rational.elimination import Eliminated, least_squares
 from jaxmatch.fitting.rational.warps import WarpBasis
 from jaxmatch.measurements import Sweep
-from jaxmatch.models.rational import to_unit
+from jaxmatch.models.series import to_unit
 
 _REWEIGHTINGS = 3
-# Holds the denominator at one where the data leave it open, as those of on/off switches do.
-_LEAST_RIDGE = 1e-22
+# Above this mean square error, the normal equations are precise enough.
+_ROUGH = 1e-9
+# The expected size of each Chebyshev term of a connector's reflection.
+_CONNECTOR_PRIORS = np.array([0.03, 0.02, 0.01, 0.005])
 
 
 class Form(NamedTuple):
@@ -26,12 +30,35 @@ class Form(NamedTuple):
         warps: One basis for each control, or none for lumped controls.
         spread: The prior size of the denominator's coefficients. Against noise, it keeps a
             factor that numerator and denominator share from becoming a pole.
+        delays: Those that were taken out of the sweep. Their connectors are fitted too.
+        pinned: Whether the denominator is one at every frequency for the middle setting, so
+            that its S is a polynomial in frequency. If not, it is a ratio of two, which follows
+            resonances with far fewer terms, but needs more frequencies than terms.
     """
 
     domain: Domain
     terms: int
     warps: tuple[WarpBasis, ...] = ()
     spread: float = 10.0
+    delays: Delays = Delays()
+    pinned: bool = True
+
+    @property
+    def fixed(self) -> int:
+        """How many of the denominator's first coefficients are not fitted."""
+        return self.terms if self.pinned else 1
+
+    def connector_priors(self) -> np.ndarray:
+        """The expected size of each of `Solution.connectors`."""
+        # An aliased ripple looks slow, and would be put to use as more terms of the series.
+        priors = _CONNECTOR_PRIORS / (30 if self.delays.aliased else 1)
+        return np.repeat(priors, 4 * (self.delays.seconds is not None))
+
+    def precisions(self) -> np.ndarray:
+        """One over the prior variance of each unknown that the entries of S share."""
+        denominator = np.full(self.terms * 2 ** len(self.domain.controls) - self.fixed, self.spread)
+        warps = (warp.priors() for warp in self.warps)
+        return np.concatenate([denominator, *warps, self.connector_priors()]) ** -2.0
 
 
 class Solution(NamedTuple):
@@ -39,13 +66,26 @@ class Solution(NamedTuple):
 
     Attributes:
         numerators: `(B, 4)`, where B runs over products of elements, then terms in frequency.
-        denominator: `(B,)`. Its constant product is fixed at one, at every frequency.
+        denominator: `(B,)`. The first is one.
         warps: For each warp, its basis's weights.
+        connectors: As in `Cables`, but flat; empty without delays.
     """
 
     numerators: np.ndarray
     denominator: np.ndarray
     warps: tuple[np.ndarray, ...] = ()
+    connectors: np.ndarray = np.zeros(0, complex)
+
+    def shared(self, fixed: int) -> np.ndarray:
+        """The unknowns that the entries of S share."""
+        return np.concatenate([self.denominator[fixed:], *self.warps, self.connectors])
+
+    def moved(self, fixed: int, numerators: np.ndarray, shared: np.ndarray) -> "Solution":
+        """This solution after a step."""
+        splits = np.cumsum([len(self.denominator) - fixed, *map(len, self.warps)])
+        free, *warps, connectors = np.split(self.shared(fixed) + shared, splits)
+        denominator = np.concatenate([self.denominator[:fixed], free])
+        return Solution(self.numerators + numerators, denominator, tuple(warps), connectors)
 
 
 class Design:
@@ -60,6 +100,7 @@ class Design:
             for column, control in zip(controls.T, form.domain.controls, strict=True)
         ]
         self.features = [warp.features(tone, controls[:, k]) for k, warp in enumerate(form.warps)]
+        self.echoes = _echoes(form, frequency)
 
     def basis(self, warps: Sequence[np.ndarray], derivative: int | None = None) -> np.ndarray:
         """`(N, B)`: the basis, or its derivative by one element."""
@@ -78,7 +119,57 @@ class Design:
     def predict(self, solution: Solution) -> np.ndarray:
         """`(N, 4)`: S11, S12, S21, S22."""
         basis = self.basis(solution.warps)
-        return basis @ solution.numerators / (basis @ solution.denominator)[:, None]
+        inner = basis @ solution.numerators / (basis @ solution.denominator)[:, None]
+        return _connected(inner, self.echoes, solution.connectors)
+
+
+def on_lattice(
+    form: Form, solution: Solution, frequency: np.ndarray, axes: Sequence[np.ndarray]
+) -> np.ndarray:
+    """S at each frequency and each combination of the axes' settings, `(F, M, 2, 2)`."""
+    tone, products = to_unit(frequency, *form.domain.band), np.ones((1, 1, 1))
+    for k, (control, column) in enumerate(
+        zip(form.domain.controls, state_grid(axes).T, strict=True)
+    ):
+        element = to_unit(column, control.lower, control.upper)[None]
+        if form.warps:
+            warp = form.warps[k]
+            weights = chebvander(tone, warp.tones - 1) @ solution.warps[k].reshape(warp.tones, -1)
+            element = element + weights @ warp.functions(column).T
+        products = np.concatenate(np.broadcast_arrays(products, products * element[..., None]), -1)
+    series = np.tensordot(chebvander(tone, form.terms - 1), coefficient_table(form, solution), 1)
+    parts = products @ series
+    echoes = _echoes(form, frequency[:, None])
+    s = _connected(parts[..., :4] * (1 / parts[..., 4:]), echoes, solution.connectors)
+    return s.reshape(*s.shape[:-1], 2, 2)
+
+
+def coefficient_table(form: Form, solution: Solution) -> np.ndarray:
+    """`(terms, 2**K, 5)`, as in the model."""
+    table = np.column_stack([solution.numerators, solution.denominator])
+    return table.reshape(-1, form.terms, 5).swapaxes(0, 1)
+
+
+def _echoes(form: Form, frequency: np.ndarray) -> np.ndarray:
+    """`(..., terms, 4)`: what each of the connectors' coefficients reflects, seen from the tuner."""
+    count = len(form.connector_priors()) // 4
+    if not count:
+        return np.zeros((*frequency.shape, 0, 4))
+    trips = form.delays.turns(frequency, form.domain.band) ** 2
+    series = chebvander(to_unit(frequency, *form.domain.band), count - 1)
+    return series[..., None] * np.concatenate([trips.conj(), trips], axis=-1)[..., None, :]
+
+
+def _connected(s: np.ndarray, echoes: np.ndarray, connectors: np.ndarray) -> np.ndarray:
+    """S `(..., 4)` with the connectors' reflections, as `Cables.around` adds them."""
+    if not len(connectors):
+        return s
+    out1, out2, in1, in2 = np.moveaxis(np.sum(echoes * connectors.reshape(-1, 4), axis=-2), -1, 0)
+    s11, s12, s21, s22 = np.moveaxis(s, -1, 0)
+    determinant = s11 * s22 - s12 * s21
+    n11, n22 = s11 - in2 * determinant, s22 - in1 * determinant
+    scale = 1 / (1 - in1 * n11 - in2 * s22)
+    return np.stack([n11 * scale + out1, s12 * scale, s21 * scale, n22 * scale + out2], axis=-1)
 
 
 def residuals(form: Form, solution: Solution, sweep: Sweep) -> np.ndarray:
@@ -89,50 +180,47 @@ def residuals(form: Form, solution: Solution, sweep: Sweep) -> np.ndarray:
 
 def unknowns(solution: Solution) -> int:
     """About how many complex numbers were fitted."""
-    return sum(part.size for part in (solution.numerators, solution.denominator, *solution.warps))
+    return solution.numerators.size + len(solution.shared(0))
 
 
-def solve_lumped(form: Form, sweep: Sweep) -> Solution:
-    """Solve N - S D = 0 by linear least squares, reweighted by 1 / D (Sanathanan and Koerner)."""
-    basis = Design(form, sweep.frequency, sweep.controls).basis(())
+def solve(form: Form, sweep: Sweep, warps: tuple[np.ndarray, ...] = ()) -> Solution:
+    """Solve N - S D = 0 by linear least squares, reweighted by 1 / D (Sanathanan and Koerner).
+
+    The warps are given. Connectors are not linear, and take a few steps of `refine`.
+    """
+    basis = Design(form, sweep.frequency, sweep.controls).basis(warps)
     s = sweep.s.reshape(-1, 4)
     denominator = np.eye(basis.shape[1], dtype=complex)[0]
     variance = 0.0
-    for _ in range(_REWEIGHTINGS):
+    for number in range(_REWEIGHTINGS):
         weighted = basis / abs(basis @ denominator).clip(1e-6)[:, None]
-        shared = [-column[:, None] * weighted[:, form.terms :] for column in s.T]
-        ridge = np.full(basis.shape[1] - form.terms, variance / form.spread**2)
-        system = _Eliminated(weighted, shared, s * weighted[:, :1])
-        numerators, denominator[form.terms :] = system.solve(ridge, 0 * ridge)
+        shared = [-column[:, None] * weighted[:, form.fixed :] for column in s.T]
+        ridge = np.full(basis.shape[1] - form.fixed, variance / form.spread**2)
+        system = Eliminated(weighted, shared, s * weighted[:, :1], number == 0 or variance > _ROUGH)
+        numerators, denominator[form.fixed :] = system.solve(ridge, 0 * ridge)
         variance = np.mean(abs(basis @ numerators / (basis @ denominator)[:, None] - s) ** 2)
-    return Solution(numerators, denominator)
+    solution = Solution(numerators, denominator, warps, 0j * form.connector_priors())
+    return refine(form, solution, sweep, 4) if len(solution.connectors) else solution
 
 
 def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Solution:
-    """Damped Gauss-Newton on the true error. It removes the linear fit's bias, and fits warps."""
+    """Damped Gauss-Newton on the true error. It removes the linear fit's bias, and fits the rest."""
     design, s = Design(form, sweep.frequency, sweep.controls), sweep.s.reshape(-1, 4)
-    priors = [np.full(len(start.denominator) - form.terms, form.spread)]
-    precision = np.concatenate(priors + [warp.priors() for warp in form.warps]) ** -2.0
-    splits = np.cumsum([len(priors[0]), *map(len, start.warps)])[:-1]
-
-    def shared_of(solution: Solution) -> np.ndarray:
-        return np.concatenate([solution.denominator[form.terms :], *solution.warps])
+    precision = form.precisions()
 
     def misfit(solution: Solution, ridge: np.ndarray) -> float:
         errors = design.predict(solution) - s
-        return float(np.sum(abs(errors) ** 2) + ridge @ abs(shared_of(solution)) ** 2)
+        return float(np.sum(abs(errors) ** 2) + ridge @ abs(solution.shared(form.fixed)) ** 2)
 
     best, damping = start, 1e-7
     for _ in range(iterations):
         system, variance = _linearise(design, best, s)
-        ridge, shared = variance * precision, shared_of(best)
+        ridge, shared = variance * precision, best.shared(form.fixed)
         before = after = misfit(best, ridge)
         while after >= before and damping < 1e3:
             change, move = system.solve(ridge + damping * system.scale, ridge * shared)
-            free, *warps = np.split(shared + move, splits)
-            denominator = np.concatenate([best.denominator[: form.terms], free])
-            trial = Solution(best.numerators + change, denominator, tuple(warps))
-            if warps:
+            trial = best.moved(form.fixed, change, move)
+            if form.warps:
                 trial = _refit_numerators(design, trial, s)
             after = np.nan_to_num(misfit(trial, ridge), nan=np.inf)
             best, damping = (trial, damping / 30) if after < before else (best, damping * 100)
@@ -141,47 +229,44 @@ def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Soluti
     return best
 
 
-def _linearise(design: Design, at: Solution, s: np.ndarray) -> tuple["_Eliminated", float]:
+def posterior_steps(
+    form: Form, solution: Solution, sweep: Sweep, noise: float, count: int
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Random steps from a solution, of the sizes by which noise may have moved it."""
+    design, rng = Design(form, sweep.frequency, sweep.controls), np.random.default_rng(0)
+    system, _ = _linearise(design, solution, sweep.s.reshape(-1, 4), rough=np.inf)
+    for numerators, shared in system.draws(noise**2 * form.precisions(), count, rng):
+        yield noise * numerators, noise * shared
+
+
+def _linearise(
+    design: Design, at: Solution, s: np.ndarray, rough: float = _ROUGH
+) -> tuple[Eliminated, float]:
     basis = design.basis(at.warps)
     denominator = (basis @ at.denominator)[:, None]
     predicted = basis @ at.numerators / denominator
     weighted = basis / denominator
-    shared = [[-column[:, None] * weighted[:, design.form.terms :]] for column in predicted.T]
+    shared = [[-column[:, None] * weighted[:, design.form.fixed :]] for column in predicted.T]
     for index, features in enumerate(design.features):
         slope = design.basis(at.warps, derivative=index) / denominator
         effects = slope @ at.numerators - predicted * (slope @ at.denominator)[:, None]
         for columns, effect in zip(shared, effects.T, strict=True):
             columns.append(effect[:, None] * features)
-    system = _Eliminated(weighted, [np.hstack(columns) for columns in shared], s - predicted)
-    return system, float(np.mean(abs(s - predicted) ** 2))
+    # The connectors reflect little, so these slopes are those at no reflection.
+    for entry, (row, column) in enumerate(np.ndindex(2, 2)):
+        outwards = np.broadcast_to(np.eye(2)[row] * (row == column), (len(s), 2))
+        inwards = predicted[:, 2 * row : 2 * row + 2] * predicted[:, column::2]
+        slopes = design.echoes * np.hstack([outwards, inwards])[:, None]
+        shared[entry].append(slopes.reshape(len(s), -1))
+    left = s - _connected(predicted, design.echoes, at.connectors)
+    variance = float(np.mean(abs(left) ** 2))
+    return Eliminated(weighted, list(map(np.hstack, shared)), left, variance > rough), variance
 
 
 def _refit_numerators(design: Design, solution: Solution, s: np.ndarray) -> Solution:
     basis = design.basis(solution.warps)
     weighted = basis / (basis @ solution.denominator)[:, None]
     gram = weighted.conj().T @ weighted
-    return solution._replace(numerators=_least_squares(gram, weighted.conj().T @ s))
-
-
-class _Eliminated:
-    """`own @ n[j] + shared[j] @ p = targets[j]` for four outputs j, with n projected out."""
-
-    def __init__(self, own: np.ndarray, shared: list[np.ndarray], targets: np.ndarray) -> None:
-        orthonormal, self._triangle = np.linalg.qr(own)
-        blocks = [np.column_stack(pair) for pair in zip(shared, targets.T, strict=True)]
-        self._inside = [orthonormal.conj().T @ block for block in blocks]
-        outside = [b - orthonormal @ inside for b, inside in zip(blocks, self._inside, strict=True)]
-        self._reduced = np.asarray(np.linalg.qr(np.vstack(outside), mode="r"))
-        self.scale = float(np.mean(abs(self._reduced[:, :-1]) ** 2) * len(self._reduced))
-
-    def solve(self, ridge: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """n and p, with `ridge |p|² + 2 Re(pull* p)` added to the squared error."""
-        root = np.sqrt(ridge + _LEAST_RIDGE)
-        matrix = np.vstack([self._reduced[:, :-1], np.diag(root)])
-        p = _least_squares(matrix, np.concatenate([self._reduced[:, -1], -pull / root]))
-        left = np.column_stack([inside[:, -1] - inside[:, :-1] @ p for inside in self._inside])
-        return _least_squares(self._triangle, left), p
-
-
-def _least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return scipy.linalg.lstsq(matrix, right, cond=1e-13, lapack_driver="gelsy")[0]
+    left = s - _connected(weighted @ solution.numerators, design.echoes, solution.connectors)
+    change = least_squares(gram, weighted.conj().T @ left)
+    return solution._replace(numerators=solution.numerators + change)

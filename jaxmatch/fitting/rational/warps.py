@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxmatch.domain import Control
-from jaxmatch.models.rational import Warp, to_unit
+from jaxmatch.models.rational import Warp
+from jaxmatch.models.series import real_pairs, to_unit
 
 # Small, so that a level which was never measured follows the bits and the smooth curve.
 _LEVEL_PRIOR = 0.05
+# Each further degree is expected to be smaller by this factor, so that a curve through few
+# settings is a smooth one.
+_DEGREE_PRIOR = 0.4
 
 
 class WarpBasis(NamedTuple):
@@ -23,6 +26,7 @@ class WarpBasis(NamedTuple):
         bits: For a stepped control: one function for each bit of the level's number, as in a
             binary-weighted bank.
         each_level: For a stepped control: one function for each level.
+        size: Scales the expected size of every weight.
     """
 
     control: Control
@@ -30,23 +34,28 @@ class WarpBasis(NamedTuple):
     tones: int = 1
     bits: bool = False
     each_level: bool = False
+    size: float = 1.0
 
-    def features(self, tone: np.ndarray, setting: np.ndarray) -> np.ndarray:
-        """`(N, tones * functions)` at scaled frequencies and settings `(N,)`."""
+    def functions(self, setting: np.ndarray) -> np.ndarray:
+        """`(N, functions)` at settings `(N,)`."""
         scaled = to_unit(setting, self.control.lower, self.control.upper)
         # An offset and a scale would only trade against the model's own coefficients.
         smooth = chebvander(scaled, self.degree)[:, 2:]
         steps = [np.interp(setting, self.control.levels or [], row) for row in self._steps()]
-        functions = np.column_stack([smooth, *steps])
+        return np.column_stack([smooth, *steps])
+
+    def features(self, tone: np.ndarray, setting: np.ndarray) -> np.ndarray:
+        """`(N, tones * functions)` at scaled frequencies and settings `(N,)`."""
         series = chebvander(tone, self.tones - 1)
-        return (series[:, :, None] * functions[:, None, :]).reshape(len(tone), -1)
+        return (series[:, :, None] * self.functions(setting)[:, None, :]).reshape(len(tone), -1)
 
     def priors(self) -> np.ndarray:
         """The expected size of each feature's weight."""
         priors = np.ones(self.degree - 1 + len(self._steps()))
+        priors[: self.degree - 1] = _DEGREE_PRIOR ** np.arange(self.degree - 1)
         if self.each_level:
             priors[-len(self.control.levels or []) :] = _LEVEL_PRIOR
-        return np.tile(priors, self.tones)
+        return self.size * np.tile(priors, self.tones)
 
     def carry_over(self, old: "WarpBasis", weights: np.ndarray) -> np.ndarray:
         """Weights in this basis that come nearest to a warp in another."""
@@ -73,8 +82,3 @@ class WarpBasis(NamedTuple):
         places = np.arange((count - 1).bit_length() - 1 if self.bits and count > 1 else 0)
         bits = (np.arange(count)[None] >> places[:, None] & 1) - 0.5
         return np.vstack([bits, np.eye(count)[: count if self.each_level else 0]])
-
-
-def real_pairs(values: np.ndarray) -> jnp.ndarray:
-    """Complex values with their real and imaginary parts on a last axis, in JAX's float type."""
-    return jnp.asarray(np.stack([values.real, values.imag], axis=-1))

@@ -1,0 +1,243 @@
+"""Turning what a fit found out about its errors into an `Accuracy`, for any kind of model.
+
+The band is cut into stretches, and the controls' ranges into cells. Each cell gets the largest
+error of the probes on and around it. docs/errors.md explains the terms.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy.spatial import KDTree
+
+from jaxmatch.domain import EDGE_TOLERANCE, Control, Domain
+from jaxmatch.fitting import holdout
+from jaxmatch.fitting.coverage import wide_gaps
+from jaxmatch.fitting.datasets import state_grid
+from jaxmatch.fitting.job import Job
+from jaxmatch.measurements import Sweep
+from jaxmatch.models.accuracy import UNKNOWN, Accuracy, ErrorMap
+
+# Both take frequencies (F,) and, for each control, settings; M is every combination of those.
+# S without the delays, (F, M, 2, 2).
+Lattice = Callable[[np.ndarray, Sequence[np.ndarray]], np.ndarray]
+# The expected square of one cause's error in an entry of S, (F, M).
+Variance = Callable[[np.ndarray, Sequence[np.ndarray]], np.ndarray]
+
+_STRETCHES = 32
+_PARTS_OF_A_GAP = np.array([0.02, 0.1, 0.3, 0.7, 0.9, 0.98])
+# A measured frequency, after float32.
+_SAME_FREQUENCY = 2e-7
+_MOST_CELLS = 32
+_CELLS_IN_ALL = {2: 256}
+_MOST_PROBED_LEVELS = 1100
+_MOST_ROWS = 200_000
+# Errors have heavier tails than the Gaussian of the status, and the entries' errors may add up.
+MARGIN = 1.3
+
+
+class Evidence(NamedTuple):
+    """What a fit found out. Errors are sweeps whose `s` is the model's less the measured one.
+
+    Attributes:
+        held_out: The errors on states that the model had not seen.
+        noise: σ of the measurements' noise.
+        misfits: Errors of any origin. What noise does not explain of them is expected nearby.
+        variances: Causes of error that can be worked out anywhere. They add up.
+        exact: Whether the model's form is known to be the tuner's, since only noise is left.
+            If not, errors grow with the distance from the measured states.
+        follows_frequency: Whether the model says anything between the measured frequencies.
+    """
+
+    held_out: Sweep
+    noise: float
+    misfits: Sequence[Sweep]
+    variances: Sequence[Variance] = ()
+    exact: bool = False
+    follows_frequency: bool = True
+
+
+def assess(job: Job, evidence: Evidence) -> Accuracy:
+    """The record of its errors that a model keeps."""
+    domain, measured = job.domain, np.unique(job.sweep.frequency)
+    isolated = job.delays.ambiguous or not evidence.follows_frequency
+    edges = _edges(measured, domain, isolated)
+    swept = np.diff(np.searchsorted(measured, edges))
+    stretches = np.flatnonzero((swept > 0) | (not isolated))
+    coverage = _Neighbours(holdout.thinned(job.sweep, _MOST_ROWS), domain)
+    misfits = [_Neighbours(each, domain) for each in evidence.misfits if len(each)]
+    boxes = np.tile([domain.lower, domain.upper], (len(swept), 1, 1))
+    if not evidence.follows_frequency:
+        boxes[stretches] = [measured_box(job.sweep, *edges[n : n + 2]) for n in stretches]
+
+    cells = _cells(len(domain.controls))
+    table = np.full((len(swept), *[cells] * len(domain.controls)), UNKNOWN)
+    usual = []
+    for box in np.unique(boxes[stretches], axis=0):
+        chosen = stretches[(boxes[stretches] == box).all(axis=(1, 2))]
+        axes = [
+            _probes(*each, cells, len(box.T)) for each in zip(domain.controls, box.T, strict=True)
+        ]
+        states = state_grid(axes)
+        tones = np.array([_probe_frequencies(measured, *edges[n : n + 2]) for n in chosen])
+        frequency, place = np.unique(tones, return_inverse=True)
+        variance = np.full((len(frequency), len(states)), _rounding(job) ** 2)
+        for cause in evidence.variances:
+            variance += cause(frequency, axes)
+        for n, ends, probed in zip(
+            chosen, tones[:, [0, -1]], place.reshape(tones.shape), strict=True
+        ):
+            misfit = np.zeros(len(states))
+            for errors in misfits:
+                misfit = np.maximum(misfit, errors.misfit(states, ends, evidence.noise))
+            if not evidence.exact:
+                floor = holdout.rms(evidence.held_out.s) ** 2 / 10
+                misfit = np.maximum(misfit, floor) * coverage.remoteness(states, ends) ** 4
+            sigma = np.fmin(np.sqrt(variance[probed].max(axis=0) + misfit), UNKNOWN)
+            table[n] = _largest_in_cells(MARGIN * sigma, axes, box, cells)
+            usual += [np.median(sigma)] * bool(swept[n])
+
+    sigma = float(np.median(usual))
+    if not evidence.exact:
+        sigma = holdout.own_error(evidence.held_out.s, evidence.noise)
+    slack = 2 * np.array([control.slack for control in domain.controls])
+    fields = (
+        edges,
+        swept,
+        boxes + np.array([-slack, slack]),
+        (table.clip(0, UNKNOWN) - sigma).clip(0),
+    )
+    return Accuracy(
+        jnp.float32(holdout.mean_absolute_error(evidence.held_out.s)),
+        jnp.float32(sigma),
+        map=ErrorMap(*(jnp.asarray(field, jnp.float32) for field in fields)),
+    )
+
+
+def measured_box(sweep: Sweep, lowest: float, highest: float) -> np.ndarray:
+    """The lowest and the highest settings measured between two frequencies, `(2, K)`."""
+    controls = sweep.controls[(sweep.frequency >= lowest) & (sweep.frequency <= highest)]
+    return np.array([controls.min(axis=0), controls.max(axis=0)])
+
+
+def power(errors: np.ndarray) -> np.ndarray:
+    """The mean square over the entries of errors `(..., 2, 2)`."""
+    return np.mean(errors.real**2 + errors.imag**2, axis=(-2, -1))
+
+
+def disagreement(model: Lattice, others: Iterable[Lattice]) -> Variance:
+    """How far other models, which explain the data about as well, are from this one."""
+    rivals = list(others)
+
+    def variance(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        s = model(frequency, axes)
+        return sum(power(rival(frequency, axes) - s) for rival in rivals) / len(rivals)
+
+    return variance
+
+
+class _Neighbours:
+    """A sweep's rows, looked up by frequency and by nearness of their states."""
+
+    def __init__(self, sweep: Sweep, domain: Domain) -> None:
+        order = np.argsort(sweep.frequency, kind="stable")
+        numbers = holdout.state_numbers(sweep)
+        self._frequency, self._numbers = sweep.frequency[order], numbers[order]
+        self._power, self._span = power(sweep.s)[order], domain.upper - domain.lower
+        self._states = sweep.controls[np.unique(numbers, return_index=True)[1]] / self._span
+        self._count = min(2 ** len(domain.controls), 8)
+
+    def misfit(self, states: np.ndarray, ends: np.ndarray, noise: float) -> np.ndarray:
+        """The power beyond noise: of the worst neighbour, or of all states if that is more."""
+        rows = self._rows(ends)
+        numbers, place = np.unique(self._numbers[rows], return_inverse=True)
+        counts, sums = np.bincount(place), np.bincount(place, self._power[rows])
+        each = holdout.beyond_noise(sums / counts, 4 * counts, noise)
+        overall = holdout.beyond_noise(sums.sum() / counts.sum(), 4 * counts.sum(), noise)
+        nearest = self._nearest(KDTree(self._states[numbers]), states)[1]
+        return np.maximum(each[nearest].max(axis=1), overall)
+
+    def remoteness(self, states: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """How many times as far from a measured state as its neighbours are from theirs; from 1."""
+        tree = KDTree(self._states[np.unique(self._numbers[self._rows(ends)])])
+        distances, nearest = self._nearest(tree, states)
+        spacing = tree.query(tree.data[nearest], [2])[0][..., 0]
+        # A lone state has no neighbours that vouch for the space around it.
+        spacing = np.minimum(spacing.mean(axis=1), 2 * np.median(spacing))
+        return np.maximum(distances[:, 0] / np.minimum(spacing, 1), 1)
+
+    def _rows(self, ends: np.ndarray) -> slice:
+        around = self._frequency[_around(self._frequency, *ends)]
+        start = np.searchsorted(self._frequency, around[0])
+        return slice(start, np.searchsorted(self._frequency, around[-1], "right"))
+
+    def _nearest(self, tree: KDTree, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return tree.query(states / self._span, np.arange(min(self._count, tree.n)) + 1)
+
+
+def _edges(measured: np.ndarray, domain: Domain, isolated: bool) -> np.ndarray:
+    """The ends of the stretches. A measured frequency beside a gap has a stretch to itself."""
+    lowest, highest = measured[[0, -1]]
+    gaps = np.column_stack([measured[:-1], measured[1:]])[wide_gaps(measured) | isolated]
+    edges = [np.outer(np.unique(gaps), [1 - _SAME_FREQUENCY, 1 + _SAME_FREQUENCY]).ravel()]
+    if not isolated and len(measured) > 1:
+        edges.append((gaps[:, :1] + np.diff(gaps) * _PARTS_OF_A_GAP).ravel())
+        # Half by width and half by the count of frequencies; and narrower at the band's edges.
+        shares = ((measured - lowest) / (highest - lowest) + np.linspace(0, 1, len(measured))) / 2
+        even = np.linspace(0, 1, _STRETCHES + 1)[1:-1]
+        even = np.interp(even - np.sin(2 * np.pi * even) / 9, shares, measured)
+        edges.append(even[~((even[:, None] >= gaps[:, 0]) & (even[:, None] <= gaps[:, 1])).any(1)])
+    inner = np.unique(np.concatenate(edges))
+    outer = np.array(domain.band) * [1 - 2 * EDGE_TOLERANCE, 1 + 2 * EDGE_TOLERANCE]
+    return np.r_[outer[0], inner[(inner > lowest) & (inner < highest)], outer[1]]
+
+
+def _probe_frequencies(measured: np.ndarray, start: float, stop: float) -> np.ndarray:
+    """Both ends of a stretch and a point between; the measured frequency, for any that is one."""
+    probes = np.clip(start + (stop - start) * np.array([0, 0.47, 1]), *measured[[0, -1]])
+    nearest = measured[abs(probes[:, None] - measured).argmin(axis=1)]
+    return np.where(abs(probes - nearest) <= 1.01 * _SAME_FREQUENCY * nearest, nearest, probes)
+
+
+def _cells(controls: int) -> int:
+    """Along each control."""
+    return min(_MOST_CELLS, int((_CELLS_IN_ALL.get(controls, 700) + 0.5) ** (1 / controls)))
+
+
+def _probes(control: Control, ends: np.ndarray, cells: int, controls: int) -> np.ndarray:
+    """The settings at which a control is probed: both ends, and about one for each cell."""
+    if controls > 10:
+        return ends.mean(keepdims=True)
+    # Off the cells' borders, which a grid of measured states may fall on.
+    shares = (np.arange(cells + 1) + np.r_[0, 0.23 * (-1) ** np.arange(cells - 1), 0]) / cells
+    settings = ends[0] + shares * (ends[1] - ends[0])
+    if control.levels is None:
+        return np.unique(settings)
+    levels = np.array(control.levels)
+    if len(levels) ** controls > _MOST_PROBED_LEVELS:
+        levels = levels[abs(settings[:, None] - levels).argmin(axis=1)]
+    return np.unique(levels.clip(*ends))
+
+
+def _largest_in_cells(
+    values: np.ndarray, axes: Sequence[np.ndarray], box: np.ndarray, cells: int
+) -> np.ndarray:
+    values = values.reshape([len(axis) for axis in axes])
+    for axis, ends in zip(axes, box.T, strict=True):
+        borders = np.linspace(*ends, cells + 1)
+        spans = (_around(axis, *borders[cell : cell + 2]) for cell in range(cells))
+        values = np.stack([values[span].max(axis=0) for span in spans], axis=-1)
+    return values
+
+
+def _around(ascending: np.ndarray, start: float, stop: float) -> slice:
+    """From the last value at or before `start` to the first at or after `stop`."""
+    first = max(int(np.searchsorted(ascending, start, "right")) - 1, 0)
+    return slice(first, max(int(np.searchsorted(ascending, stop)), first) + 1)
+
+
+def _rounding(job: Job) -> float:
+    """The error in the cables' phase from a frequency in float32."""
+    cycles = 2 * job.domain.band[1] * float(np.max(np.abs(job.delays.seconds or 0)))
+    return 2 * np.pi * cycles * float(np.finfo(np.float32).eps) / 2

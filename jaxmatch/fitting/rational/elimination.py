@@ -1,0 +1,84 @@
+"""Linear least squares for four outputs that share some unknowns, and have others to themselves."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.blas import zherk
+
+# Holds the denominator at one where the data leave it open, as those of on/off switches do.
+_LEAST_RIDGE = 1e-22
+# Keeps the normal equations positive definite against rounding.
+_JITTER = 1e-12
+
+# The triangle of the own columns; each output's block in their span; the triangle of the rest.
+_Factors = tuple[np.ndarray, list[np.ndarray], np.ndarray]
+
+
+class Eliminated:
+    """`own @ n[j] + shared[j] @ p = targets[j]` for four outputs j, with n projected out."""
+
+    def __init__(
+        self, own: np.ndarray, shared: list[np.ndarray], targets: np.ndarray, quickly: bool
+    ) -> None:
+        """`quickly` takes a quarter of the time, and keeps half of the digits."""
+        blocks = [np.column_stack(pair) for pair in zip(shared, targets.T, strict=True)]
+        try:
+            factors = (_by_normal_equations if quickly else _by_reflections)(own, blocks)
+        except np.linalg.LinAlgError:
+            factors = _by_reflections(own, blocks)
+        self._triangle, self._inside, self._reduced = factors
+        self.scale = float(np.mean(abs(self._reduced[:, :-1]) ** 2) * len(self._reduced))
+
+    def solve(self, ridge: np.ndarray, pull: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """n and p, with `ridge |p|² + 2 Re(pull* p)` added to the squared error."""
+        root = np.sqrt(ridge + _LEAST_RIDGE)
+        matrix = np.vstack([self._reduced[:, :-1], np.diag(root)])
+        p = least_squares(matrix, np.concatenate([self._reduced[:, -1], -pull / root]))
+        left = np.column_stack([inside[:, -1] - inside[:, :-1] @ p for inside in self._inside])
+        return least_squares(self._triangle, left), p
+
+    def draws(
+        self, ridge: np.ndarray, count: int, rng: np.random.Generator
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """What noise of unit variance on the targets does to n and p, `count` times."""
+
+        def through(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
+            # What the data leave wholly open gets a huge error, where `solve` gives it zero.
+            floor = 1e-14 * abs(triangle).max() * np.eye(len(triangle))
+            return scipy.linalg.solve_triangular(triangle + floor, right)
+
+        def noise(*shape: int) -> np.ndarray:
+            return rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
+
+        matrix = np.vstack([self._reduced[:, :-1], np.diag(np.sqrt(ridge + _LEAST_RIDGE))])
+        for p in through(np.asarray(np.linalg.qr(matrix, mode="r")), noise(len(ridge), count)).T:
+            left = np.column_stack([inside[:, :-1] @ p for inside in self._inside])
+            yield through(self._triangle, noise(*left.shape) - left), p
+
+
+def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return scipy.linalg.lstsq(matrix, right, cond=1e-13, lapack_driver="gelsy")[0]
+
+
+def _by_reflections(own: np.ndarray, blocks: list[np.ndarray]) -> _Factors:
+    orthonormal, triangle = np.linalg.qr(own)
+    insides = [orthonormal.conj().T @ block for block in blocks]
+    outside = [block - orthonormal @ inside for block, inside in zip(blocks, insides, strict=True)]
+    return triangle, insides, np.asarray(np.linalg.qr(np.vstack(outside), mode="r"))
+
+
+def _by_normal_equations(own: np.ndarray, blocks: list[np.ndarray]) -> _Factors:
+    def gram(matrix: np.ndarray) -> np.ndarray:
+        """Its upper triangle."""
+        return zherk(1.0, matrix.T).conj()
+
+    def root(square: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        jitter = np.diag(_JITTER * (scale.diagonal().real + 1e-6))
+        return scipy.linalg.cholesky(square + jitter, check_finite=False)
+
+    square, adjoint = gram(own), own.conj().T
+    triangle = root(square, square)
+    insides = [scipy.linalg.solve_triangular(triangle, adjoint @ b, trans="C") for b in blocks]
+    whole = np.sum([gram(block) for block in blocks], axis=0)
+    return triangle, insides, root(whole - gram(np.vstack(insides)), whole)

@@ -1,0 +1,41 @@
+"""Rational models of one frequency, with which `find_bad_states` tests each state."""
+
+import numpy as np
+
+from jaxmatch.domain import Domain
+from jaxmatch.fitting.bad_states import Misfit
+from jaxmatch.fitting.error_map import power
+from jaxmatch.fitting.rational.least_squares import Form, refine, residuals, solve
+from jaxmatch.fitting.rational.warps import WarpBasis
+from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited, determine_a_model, states_needed
+from jaxmatch.measurements import Sweep
+
+_WARP_DEGREE = 5
+
+
+def screen_lumped(sweep: Sweep, domain: Domain) -> Misfit:
+    """The misfit if each control is an element's value."""
+    return _screen(Form(domain, 1), sweep, states_needed(len(domain.controls)), 2)
+
+
+def screen_warped(sweep: Sweep, domain: Domain) -> Misfit:
+    """The misfit if each control sets one element in some other way."""
+    warps = tuple(WarpBasis(each, _WARP_DEGREE, bits=bool(each.levels)) for each in domain.controls)
+    fewest = states_needed(len(warps)) + sum(len(warp.priors()) for warp in warps)
+    return _screen(Form(domain, 1, warps), sweep, fewest, 15)
+
+
+def _screen(form: Form, sweep: Sweep, fewest: int, iterations: int) -> Misfit:
+    def misfit(kept: np.ndarray) -> np.ndarray:
+        rest = sweep[kept]
+        if (
+            len(form.domain.controls) > MOST_CONTROLS
+            or len(rest) < fewest
+            or not determine_a_model(form.domain, rest.controls)
+        ):
+            raise Unsuited
+        start = solve(form._replace(warps=()), rest)
+        start = start._replace(warps=tuple(0j * warp.priors() for warp in form.warps))
+        return power(residuals(form, refine(form, start, rest, iterations), rest))
+
+    return misfit
