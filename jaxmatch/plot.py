@@ -211,6 +211,8 @@ def model_error(model: FittedModel, control: int | str = 0, ax: Axes | None = No
     sigma = np.median(np.broadcast_to(sigma, (25, len(heights), len(frequency))), axis=0)
 
     x = _frequency_axis(ax, frequency)
+    if len(x) < 10:
+        ax.set_xticks(x)
     if len(x) == 1:
         x, sigma = x * np.array([0.999, 1.001]), np.tile(sigma, 2)
     least = float(np.clip(sigma.min(), 1e-8, UNKNOWN / 100))

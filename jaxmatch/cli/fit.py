@@ -6,8 +6,8 @@ from argparse import Namespace
 
 import numpy as np
 
-from jaxmatch.cli.display import announce, check_ending, check_outputs
-from jaxmatch.cli.info import check_picture, draw_error, print_model
+from jaxmatch.cli.display import announce, check_ending, check_outputs, print_model
+from jaxmatch.cli.info import check_picture, draw_error
 from jaxmatch.fitting.delays import LONGEST_DELAY
 from jaxmatch.formats.units import power_between, split_quantity
 from jaxmatch.io.model_file import load_model, save_model

@@ -84,7 +84,9 @@ class _Panel:
 
 def _search(panel: _Panel, noise: float) -> _Verdict:
     """Leave out one state after another, and look for the step after which the gains collapse."""
-    count, removed, gains = len(panel.states), [], []
+    count = len(panel.states)
+    removed: list[int] = []
+    gains: list[float] = []
     misfits = [panel.without([])]
     while len(removed) <= max(3, count // 10):
         now = misfits[-1]
@@ -105,7 +107,8 @@ def _search(panel: _Panel, noise: float) -> _Verdict:
         misfits.append(trials[removed[-1]])
         gains.append(_sum(now) - _sum(misfits[-1]))
 
-    for size in range(len(gains) - 1, 0, -1):
+    # Without more than a sixth of them, too few are left to say which states are the wrong ones.
+    for size in range(min(len(gains) - 1, max(1, count // 6)), 0, -1):
         rest, suspects = misfits[size], removed[:size]
         good = max(*gains[size:], _median(rest))
         least = max(_CONTRAST * good, _LEAST_ERROR[_median(rest) < noise] ** 2)

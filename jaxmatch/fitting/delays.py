@@ -91,12 +91,12 @@ def find_delays(sweep: Sweep, known: np.ndarray | None = None) -> Delays:
     traces = _Traces(sweep)
     if len(traces.frequency) < 2:
         return Delays()
-    trips, shifted, score = traces.search(*[traces.trials()] * 2, cautious=True)
+    trips, shifted, score = traces.search([traces.trials()] * 2, cautious=True)
     if known is None:
         return _judged(traces, trips, shifted)
     reach = np.minimum(np.maximum(0.4 * known, 1e-9), traces.period / 2)
     windows = (traces.between(2 * t - r, 2 * t + r) for t, r in zip(known, reach, strict=True))
-    nearby, _, nearby_score = traces.search(*windows, cautious=False)
+    nearby, _, nearby_score = traces.search(list(windows), cautious=False)
     if nearby_score > 0.7 * score:
         # The series in frequency absorbs up to a cycle, so the user's own numbers can stand.
         close = np.all(abs(nearby - 2 * known) < traces.cycle)
@@ -172,10 +172,9 @@ class _Traces:
         lowest = -max(_NEAR_THE_LIMIT * width, min(self.cycle, width) / 2)
         return self.between(lowest, lowest + width)
 
-    def search(
-        self, first: np.ndarray, second: np.ndarray, cautious: bool
-    ) -> tuple[np.ndarray, bool, float]:
+    def search(self, trials: list[np.ndarray], cautious: bool) -> tuple[np.ndarray, bool, float]:
         """The best two round trips; whether S21 wants one a period longer; and their score."""
+        first, second = trials
         spacing = self.cycle / _TRIALS_PER_CYCLE
         sums = np.arange(first[0] + second[0], first[-1] + second[-1] + 1)
         powers = self._power(0, first * spacing), self._power(1, second * spacing)

@@ -46,7 +46,8 @@ class Evidence(NamedTuple):
         misfits: Errors of any origin. What noise does not explain of them is expected nearby.
         variances: Causes of error that can be worked out anywhere. They add up.
         exact: Whether the model's form is known to be the tuner's, since only noise is left.
-            If not, errors grow with the distance from the measured states.
+        growth: Otherwise, the power of the distance from the measured states by which misfits
+            grow. It may be lower if the variances allow for that distance too.
         follows_frequency: Whether the model says anything between the measured frequencies.
     """
 
@@ -55,6 +56,7 @@ class Evidence(NamedTuple):
     misfits: Sequence[Sweep]
     variances: Sequence[Variance] = ()
     exact: bool = False
+    growth: float = 2.0
     follows_frequency: bool = True
 
 
@@ -93,7 +95,8 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
                 misfit = np.maximum(misfit, errors.misfit(states, ends, evidence.noise))
             if not evidence.exact:
                 floor = holdout.rms(evidence.held_out.s) ** 2 / 10
-                misfit = np.maximum(misfit, floor) * coverage.remoteness(states, ends) ** 4
+                growth = coverage.remoteness(states, ends) ** evidence.growth
+                misfit = np.maximum(misfit, floor) * growth**2
             sigma = np.fmin(np.sqrt(variance[probed].max(axis=0) + misfit), UNKNOWN)
             table[n] = _largest_in_cells(MARGIN * sigma, axes, box, cells)
             usual += [np.median(sigma)] * bool(swept[n])
@@ -132,7 +135,7 @@ def disagreement(model: Lattice, others: Iterable[Lattice]) -> Variance:
 
     def variance(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         s = model(frequency, axes)
-        return sum(power(rival(frequency, axes) - s) for rival in rivals) / len(rivals)
+        return np.mean([power(rival(frequency, axes) - s) for rival in rivals], axis=0)
 
     return variance
 
@@ -225,7 +228,7 @@ def _largest_in_cells(
 ) -> np.ndarray:
     values = values.reshape([len(axis) for axis in axes])
     for axis, ends in zip(axes, box.T, strict=True):
-        borders = np.linspace(*ends, cells + 1)
+        borders = np.linspace(ends[0], ends[1], cells + 1)
         spans = (_around(axis, *borders[cell : cell + 2]) for cell in range(cells))
         values = np.stack([values[span].max(axis=0) for span in spans], axis=-1)
     return values

@@ -90,7 +90,7 @@ def _model(description: Any, tensors: Tensors) -> FittedModel:
         return any(f"{name}.".startswith(f"{place}.") for name in tensors)
 
     def fields(kind: type, prefix: str, **known: object) -> Any:
-        hints = typing.get_type_hints(kind)
+        hints = typing.get_type_hints(kind, localns={"TrainedNetwork": TrainedNetwork})
         names = (field.name for field in dataclasses.fields(kind) if field.name not in known)
         return kind(**known, **{name: part(hints[name], prefix + name) for name in names})
 

@@ -29,14 +29,14 @@ class ErrorMap:
     excess: jax.Array
 
     def at(self, frequency: jax.Array, controls: jax.Array | None) -> jax.Array:
-        """The excess at each place; without controls, the largest at each frequency."""
+        """The excess at each place; without controls, the mean at each frequency."""
         excess, boxes = real_array(self.excess), real_array(self.boxes)
         edges = jax.lax.broadcast_to_rank(real_array(self.edges), frequency.ndim + 1)
         passed = jnp.sum(frequency[..., None] >= edges, axis=-1, dtype=jnp.int32)
         index = jnp.clip(passed - 1, 0, len(excess) - 1)
         inside = index == passed - 1
         if controls is None:
-            return jnp.where(inside, _rows(excess.reshape(len(excess), -1).max(1), index), UNKNOWN)
+            return jnp.where(inside, _rows(excess.reshape(len(excess), -1).mean(1), index), UNKNOWN)
         box, cells = _rows(boxes, index), excess.shape[1]
         for k in range(boxes.shape[2]):
             place = (controls[..., k] - box[..., 0, k]) / (box[..., 1, k] - box[..., 0, k])
@@ -82,7 +82,7 @@ class Accuracy:
     def sigma_at(self, frequency: ArrayLike, controls: ArrayLike | None = None) -> jax.Array:
         """The RMS error at `frequency` `(...)` in Hz and `controls` `(..., K)`.
 
-        Without controls, it is that of the worst setting.
+        Without controls, it is the mean over the settings.
         """
         frequency, sigma = real_array(frequency), real_array(self.sigma)
         if controls is not None:

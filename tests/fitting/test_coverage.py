@@ -21,9 +21,7 @@ def test_the_stated_error_covers_the_true_one_between_measured_frequencies(
     true = np.sqrt(np.mean(abs(errors.reshape(36, 41, 4)) ** 2, axis=(0, 2)))
     assert true.max() > 3 * model.accuracy.sigma
     assert (true < 1e-6 + 3 * model.accuracy.sigma_at(truth.frequency[:41])).all()
-    np.testing.assert_allclose(
-        model.accuracy.sigma_at(sweep.frequency), model.accuracy.sigma, atol=1e-6
-    )
+    assert (model.accuracy.sigma_at(sweep.frequency) < 3e-6 + 2 * noise).all()
     assert "between its frequencies" in repr(model)
 
 

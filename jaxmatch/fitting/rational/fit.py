@@ -35,6 +35,7 @@ _WARP_SELECTION_ROWS = 2500
 _ROUNDING = 3e-7
 # No match is changed by less.
 _NEGLIGIBLE = 1e-5
+_TOO_ROUGH = 0.04
 _LOUDEST_UNSEEN_NOISE = 5e-3
 # A larger form must lower the validation error by this factor.
 _CLEAR_GAIN = 0.97
@@ -82,9 +83,15 @@ def fit_rational(job: Job) -> Fit:
     check_states(domain, job.bare.states)
     sweep = holdout.thinned(job.bare, _MOST_ROWS)
     form = Form(domain, 1, delays=job.delays, pinned=False)
-    best = _fit(form, sweep, job.progress)
-    if best is None or (best.form.spread < form.spread and not best.down_to_noise()):
-        best = _better(best, _fit(form._replace(pinned=True), sweep, job.progress))
+    free, start = _choose_terms(form, (), sweep, job.progress)
+    if _TOO_ROUGH < holdout.roughness(replace(sweep, s=residuals(free, start, sweep))) < np.inf:
+        # The misfit jumps from one frequency to the next, which no richer form would follow.
+        best = _finish(free, start, sweep)
+    else:
+        best = _lumped_or_warped(free, start, sweep, job.progress)
+        if best is None or (best.form.spread < form.spread and not best.down_to_noise()):
+            pinned = _choose_terms(form._replace(pinned=True), (), sweep, job.progress)
+            best = _better(best, _lumped_or_warped(*pinned, sweep, job.progress))
     if best is None:
         raise Unsuited(
             "every rational model of this sweep has a pole inside the domain: the controls do not "
@@ -94,8 +101,9 @@ def fit_rational(job: Job) -> Fit:
     return _assessed(job, best, sweep)
 
 
-def _fit(form: Form, sweep: Sweep, progress: Progress) -> _Candidate | None:
-    form, start = _choose_terms(form, (), sweep, progress)
+def _lumped_or_warped(
+    form: Form, start: Solution, sweep: Sweep, progress: Progress
+) -> _Candidate | None:
     lumped = _finish(form, start, sweep)
     if lumped and (lumped.exact() or lumped.unexplained < _NEGLIGIBLE):
         return lumped

@@ -106,7 +106,7 @@ def posterior(form: Form, solution: Solution, sweep: Sweep, noise: float) -> Var
             return on_lattice(form, moved, frequency, axes)
 
         slopes = ((at(_STEP, step) - at(-_STEP, step)) / (2 * _STEP) for step in steps)
-        return sum(map(power, slopes)) / len(steps)
+        return np.mean(list(map(power, slopes)), axis=0)
 
     return variance
 
@@ -178,7 +178,7 @@ def _held_out(
         held = fold_of == fold
         rest = sweep[~held]
         linear = not (form.warps or len(solution.connectors))
-        fitted = solve(form, rest) if linear else refine(form, solution, rest, 6)
+        fitted = solve(form, rest) if linear else refine(form, solution, rest, 4)
         errors[held] = residuals(form, fitted, sweep[held])
     return replace(sweep, s=errors)[np.isin(fold_of, folds)]
 

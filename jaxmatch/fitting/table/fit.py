@@ -63,8 +63,14 @@ def fit_table(job: Job) -> Fit:
         left_out[rows.T] = process.left_out.reshape(*rows.T.shape, 2, 2)
         fitted[rows.T] = process.mean(states).reshape(*rows.T.shape, 2, 2)
         processes.append(process)
-    arrays = frequencies, boxes, sizes.astype(float), coefficients.view(float)
-    model = TableModel(*map(jnp.asarray, arrays), unassessed(), job.domain)  # type: ignore[call-arg]
+    model = TableModel(
+        jnp.asarray(frequencies),
+        jnp.asarray(boxes),
+        jnp.asarray(sizes, float),
+        jnp.asarray(coefficients.view(float)),
+        unassessed(),
+        job.domain,
+    )
 
     def posterior(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         wanted, states = np.searchsorted(frequencies, frequency), state_grid(axes)
@@ -76,7 +82,7 @@ def fit_table(job: Job) -> Fit:
         return variance[wanted]
 
     errors = replace(sweep, s=left_out + predict(model, sweep.frequency, sweep.controls) - fitted)
-    evidence = Evidence(errors, 0.0, [errors], [posterior], follows_frequency=False)
+    evidence = Evidence(errors, 0.0, [errors], [posterior], growth=0.5, follows_frequency=False)
     return Fit(model.replace(accuracy=assess(job, evidence)), final=True)
 
 
