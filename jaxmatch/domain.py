@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# Scalars, lists, NumPy or JAX arrays: whatever `numpy.asarray` takes.
-ArrayLike = Any
+# What the public calls take: scalars, nested lists, NumPy or JAX arrays.
+ArrayLike = jax.Array | np.ndarray | np.number | bool | int | float | complex | Sequence[Any]
+# For formulas that serve on the host and on the device alike.
+AnyArray = TypeVar("AnyArray", jax.Array, np.ndarray)
 
 # An edge that has been through float32, or was typed to seven digits, is still inside.
 EDGE_TOLERANCE = 1e-6

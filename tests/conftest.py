@@ -52,7 +52,15 @@ def cases(tuner):
     return jm.Scenarios(*map(np.asarray, jm.make_scenarios(tuner, 1000, key=jax.random.key(7))))
 
 
+@pytest.fixture(autouse=True)
+def strict_in_the_core(request):
+    """The core's tests allow no implicit change of an array's type."""
+    core = request.path.parent.name in ("backend", "circuits", "match", "solvers")
+    with jax.numpy_dtype_promotion("strict" if core else "standard"):
+        yield
+
+
 @pytest.fixture
 def strict():
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield

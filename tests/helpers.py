@@ -94,7 +94,7 @@ class Reactance(NamedTuple):
         return jm.Domain((1e9, 3e9), [jm.Control("x", -4, 4)])
 
     def s_params(self, frequency, controls):
-        z = 1j * self.scale * controls[..., 0] + 0 * frequency
+        z = 1j * jnp.asarray(self.scale * controls[..., 0] + 0 * frequency, complex)
         rows = jnp.stack([z / (2 + z), 2 / (2 + z), 2 / (2 + z), z / (2 + z)], axis=-1)
         return rows.reshape(*z.shape, 2, 2)
 
@@ -102,3 +102,22 @@ class Reactance(NamedTuple):
 class NotAPytree:
     domain: ClassVar = Reactance().domain
     s_params = Reactance().s_params
+
+
+class Shrinking(jm.solvers.Solver):
+    """A user's own solver: random settings in an ever smaller box around the best so far."""
+
+    iterations = 40
+
+    def init(self, problem, key):
+        middle = jnp.full(len(problem.domain.controls), 0.5)
+        return self.step(problem, (middle, jnp.inf, 0.5), key)
+
+    def step(self, problem, state, key):
+        best, least, reach = state
+        offsets = jax.random.uniform(key, (16, len(best)), minval=-1, maxval=1)
+        tried = jnp.clip(best[None] + reach * offsets, 0, 1)
+        costs = problem.cost(problem.setting(tried))
+        best = jnp.where(costs.min() < least, tried[costs.argmin()], best)
+        least = jnp.minimum(least, costs.min())
+        return jm.solvers.Step((best, least, 0.7 * reach), problem.setting(best), least < 5e-4, 16)

@@ -1,15 +1,13 @@
-"""Our own SAPSO step, batched the obvious way instead of by the slot pool."""
+"""Our own SAPSO step, batched the obvious way instead of by the driver's queue."""
 
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 
 import jaxmatch as jm
 from jaxmatch.backend.compiler import tuned_jit
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.solvers.base import Search, Step
 from jaxmatch.solvers.problem import Goal, Problem
 
 
@@ -19,19 +17,16 @@ def sapso(model: Any) -> Callable:
     def one(frequency: jax.Array, reading: jax.Array, present: jax.Array, key: jax.Array) -> Any:
         load = jm.recover_load(model.s_params(frequency, present), reading)
         problem = Problem(model, frequency, Pair.of(load), Goal())
-        search = Search(
-            present,
-            jnp.float32(jnp.inf),
-            jnp.int32(1),
-            jnp.int32(0),
-            jnp.zeros((0, 2)),
-            jnp.zeros(()),
-        )
+
+        def step(last: tuple) -> tuple:
+            number = last[0] + 1
+            return number, solver.step(problem, last[1].state, jax.random.fold_in(key, number))
+
         return jax.lax.while_loop(
-            lambda last: ~last.done,
-            lambda last: solver.step(problem, last.search, last.state, key),
-            Step(search, solver.init(problem, search), jnp.array(False)),
-        ).search.controls
+            lambda last: ~last[1].done & (last[0] < solver.iterations),
+            step,
+            (0, solver.init(problem, key)),
+        )[1].controls
 
     @tuned_jit
     def match(cases: jm.Scenarios) -> jax.Array:

@@ -1,27 +1,40 @@
 """`jax.jit` with the compiler options that suit our programs."""
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import jax
 
-# XLA leaves half of an AVX-512 register unused unless asked; activations gain most.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS = {
+    # XLA leaves half of an AVX-512 register unused unless asked; activations gain most.
+    "xla_cpu_prefer_vector_width": 512,
+    # The higher levels take longer to compile, and our kernels run no faster for them.
+    "xla_backend_optimization_level": 1,
+}
 
 
 def tuned_jit(function: Callable[..., Any], **settings: Any) -> Callable[..., Any]:
-    """Like `jax.jit`. Where the options cannot apply, it compiles without them."""
-    plain = jax.jit(function, **settings)
-    tuned = jax.jit(function, compiler_options=_CPU_OPTIONS, **settings)
+    """Like `jax.jit`, for calls outside any other `jit`: JAX refuses the options inside one."""
+    return jax.jit(function, compiler_options=_options(), **settings)
 
-    def call(*arguments: Any) -> Any:
-        if jax.default_backend() == "cpu":
-            try:
-                return tuned(*arguments)
-            except (ValueError, RuntimeError) as error:
-                # Inside a caller's jit, of which JAX has no public test; or XLA dropped an option.
-                if not any(name in str(error) for name in _CPU_OPTIONS):
-                    raise
-        return plain(*arguments)
 
-    return call
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit` or the like, of which JAX has no public test."""
+    return isinstance(_probe(), jax.core.Tracer)
+
+
+@cache
+def _options() -> dict[str, int] | None:
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0).lower().compile(dict(_CPU_OPTIONS))
+    except RuntimeError:
+        return None  # This XLA has dropped an option.
+    return _CPU_OPTIONS
+
+
+@jax.jit
+def _probe() -> int:
+    return 0

@@ -67,7 +67,7 @@ class _Component:
         # Scaled so that leaks, chokes and DC blocks do not overflow the cascade. A tunable value
         # must stay of degree one.
         scale = jnp.ones(()) if isinstance(self.value, Tunable) else 1 / jnp.maximum(abs(size), 1)
-        return phase * (size * scale), scale + 0j
+        return phase * (size * scale).astype(complex), scale.astype(complex)
 
 
 @struct.dataclass

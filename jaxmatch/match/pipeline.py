@@ -5,7 +5,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.trees import select
+from jaxmatch.backend.words import from_table, row_like, to_table
 from jaxmatch.domain import Domain, Model, in_band, in_range, nearest_setting, real_array
 from jaxmatch.match.uncertainty import (
     ANYWHERE,
@@ -18,12 +21,16 @@ from jaxmatch.match.uncertainty import (
 )
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import MatchResult, Status
-from jaxmatch.solvers.base import Check, Search, Solver, select
-from jaxmatch.solvers.driver import Batch, Pool, map_blocks, run_stage, update_rows
+from jaxmatch.solvers.base import Solver
+from jaxmatch.solvers.driver import Driver, Pool, Scenario, work_off
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.base import Opening, Search
 
 # Even for a load that is not known at all, the setting should let the next reading through.
 _COARSEST_RESOLUTION = 0.5
+# A padded batch is worked on in at least so many blocks, and those of padding alone are skipped.
+_BLOCKS = 4
+_RARITY_OF_MOVES = 32
 
 
 class Rows(NamedTuple):
@@ -44,6 +51,21 @@ class Rows(NamedTuple):
     controls: jax.Array | None
 
 
+class Recovered(NamedTuple):
+    """A row with whatever is unusable replaced, whether it was all usable, and its load."""
+
+    row: Rows
+    valid: jax.Array
+    estimate: LoadEstimate
+
+
+class Trial(NamedTuple):
+    """The model's S at a setting, and the RMS error of one entry."""
+
+    s: TwoPort
+    sigma: jax.Array
+
+
 def match_rows(
     model: Model,
     solver: Solver,
@@ -52,103 +74,126 @@ def match_rows(
     rows: Rows,
     key: jax.Array,
     index: jax.Array,
-    count: jax.Array,
+    count: jax.Array | None,
 ) -> MatchResult:
-    """Match the first `count` rows; the others are padding. `index` seeds each row."""
-    stages = solver.stages(model, goal)
-    believed = solver.believed_model(model)
-    block = pool.slots(model, rows.frequency[0].size, rarity=2)
+    """Match the rows. If there is a `count`, those after it are padding. `index` seeds each."""
+    stages, believed = solver._stages(model, goal), solver._believed_model(model)
+    opening = [stage for stage in stages[:1] if isinstance(stage, Opening)]
+    total, points = len(index), rows.frequency[0].size
 
-    def recover(through: Model) -> tuple[Rows, jax.Array, LoadEstimate]:
-        return map_blocks(jax.vmap(lambda row: _recover(through, row)), rows, count, block)
+    def begin(row: Rows, index: jax.Array) -> tuple[Recovered, Scenario, Trial | None]:
+        found = recover(model, row)
+        load = (found if believed is model else recover(believed, row)).estimate.load
+        problem = Problem(believed, found.row.frequency, load, goal)
+        search = _first_search(model.domain, found, solver._start_count(model))
+        for stage in opening:
+            search = stage.apply(problem, search)
+        # After an opening most settings stay, so their S is found while the rows are at hand.
+        trial = try_setting(model, problem.frequency, search.controls) if opening else None
+        if trial is not None and opening[-1].needs_check:
+            cost = problem.cost_of(problem.response_of(trial.s).shortfall)
+            search = search._replace(cost=cost).spend(points)
+        return found, Scenario(problem.frequency, load, index, found.valid, search), trial
 
-    clean, valid, estimates = recover(model)
-    load = estimates.load if believed is model else recover(believed)[2].load
-    active = valid & (jnp.arange(len(valid)) < count)
-    batch = Batch(Problem(believed, clean.frequency, load, goal), index, active, count)
-    searches = _first_searches(model.domain, clean, estimates, solver.start_count(model))
+    block = pool.slots(model, points, total, 1 if count is None else _BLOCKS)
+    count = jnp.int32(total) if count is None else count
+    found, scenarios, trials = map_blocks(
+        lambda x: jax.vmap(begin)(*x), (rows, index), count, block
+    )
+    search = scenarios.search
+    if later := stages[len(opening) :]:
+        driver = Driver(believed, goal, pool, key, row_like(scenarios))
+        search = from_table(driver.run(later, to_table(scenarios)), driver.like).search
 
-    @jax.vmap
-    def s_at(state: tuple[jax.Array, jax.Array]) -> jax.Array:
-        return model.s_params(*state)
-
-    checked = None
-    for stage in stages:
-        if isinstance(stage, Check):
-            s = map_blocks(s_at, (clean.frequency, searches.controls), count, block)
-            cost = jnp.nan_to_num(abs(TwoPort.of(s).input_reflection(load)), nan=jnp.inf)
-            searches, checked = searches._replace(cost=cost).spend(1), searches.controls
-        else:
-            searches = run_stage(stage, batch, searches, key, pool)
-
-    controls = nearest_setting(model.domain, jnp.nan_to_num(searches.controls))
-    if checked is None:
-        s = map_blocks(s_at, (clean.frequency, controls), count, block)
+    present = _middle(model.domain)[None] if rows.controls is None else found.row.controls
+    controls = jnp.where(found.valid[:, None], jnp.nan_to_num(search.controls), present)
+    controls = nearest_setting(model.domain, controls)
+    evaluate = jax.vmap(lambda state: try_setting(model, *state))
+    if trials is None:
+        trials = map_blocks(evaluate, (found.row.frequency, controls), count, block)
     else:
-        moved = active & (controls != checked).any(axis=1)
-        few = pool.slots(model, 1, rarity=9)
-        s = update_rows(s_at, (clean.frequency, controls), s, moved, few)
-    searches = searches._replace(controls=controls, starts=searches.starts[:, :0])
-    report = jax.vmap(lambda row: _report(model, *row))
-    return map_blocks(report, (clean, valid, estimates, searches, s), count, block)
+        moved = found.valid & (controls != scenarios.search.controls).any(axis=1)
+        slots = pool.slots(model, points, total, _RARITY_OF_MOVES)
+        trials = _try_again(model, (found.row.frequency, controls, trials), moved, slots)
+    work = {
+        "evaluations": jnp.where(found.valid, search.evaluations, 0),
+        "iterations": search.iterations,
+    }
+    return MatchResult(controls=controls, **work, **jax.vmap(report)(found, trials))
 
 
-def _recover(model: Model, row: Rows) -> tuple[Rows, jax.Array, LoadEstimate]:
-    """The row with whatever is unusable replaced, whether it was all usable, and its load."""
+def recover(model: Model, row: Rows, readable: jax.Array | None = None) -> Recovered:
+    """Check one row, and find its load.
+
+    A row that is known not to be `readable` is read through an open circuit. That gives it the
+    same load, but keeps the overflows of a nearly open one out of the derivatives.
+    """
     domain = model.domain
     usable = in_band(domain, row.frequency) & jnp.isfinite(row.gamma.power())
     valid = usable.all() & jnp.isfinite(row.noise) & (row.noise >= 0) & (row.limit > 0)
     frequency = jnp.where(usable, row.frequency, domain.band[0])
     gamma = select(usable, row.gamma, Pair.of(jnp.zeros_like(frequency)))
+    row = row._replace(frequency=frequency, gamma=gamma)
     if row.controls is None:
-        return row._replace(frequency=frequency, gamma=gamma), valid, LoadEstimate.exactly(gamma)
+        return Recovered(row, valid, LoadEstimate.exactly(gamma))
     settable = in_range(domain, row.controls)
     controls = jnp.where(settable, row.controls, _middle(domain))
-    s = TwoPort.of(model.s_params(frequency, controls))
-    estimate = estimate_load(s, gamma, row.noise, model_sigma(model, frequency, controls))
+    present = try_setting(model, frequency, controls)
+    if readable is not None:
+        present = select(readable, present, jax.tree.map(jnp.zeros_like, present))
+    estimate = estimate_load(present.s, gamma, row.noise, present.sigma)
     # With no knowledge of the load, aim at 50 ohm: that setting lets the next reading see it.
     load = select(estimate.error() < ANYWHERE, estimate.load, Pair.of(0))
-    clean = row._replace(frequency=frequency, gamma=gamma, controls=controls)
-    return clean, valid & settable, estimate._replace(load=load)
-
-
-def _first_searches(domain: Domain, rows: Rows, estimates: LoadEstimate, starts: int) -> Search:
-    total, size = len(rows.limit), len(domain.controls)
-    middle = jnp.broadcast_to(_middle(domain), (total, size))
-    doubt = estimates.doubt().reshape(total, -1).min(axis=1)
-    return Search(
-        controls=middle if rows.controls is None else rows.controls,
-        cost=jnp.full(total, jnp.inf, middle.dtype),
-        evaluations=jnp.full(total, rows.controls is not None, jnp.int32),
-        iterations=jnp.zeros(total, jnp.int32),
-        starts=jnp.full((total, starts, size), jnp.inf, middle.dtype),
-        resolution=jnp.minimum(doubt / SIGMAS, _COARSEST_RESOLUTION),
+    return Recovered(
+        row._replace(controls=controls), valid & settable, estimate._replace(load=load)
     )
 
 
-def _report(
-    model: Model,
-    row: Rows,
-    valid: jax.Array,
-    estimate: LoadEstimate,
-    search: Search,
-    matrix: jax.Array,
-) -> MatchResult:
-    s = TwoPort.of(matrix)
-    gamma = s.input_reflection(estimate.load)
-    error = tuned_error(s, estimate, model_sigma(model, row.frequency, search.controls))
+def try_setting(model: Model, frequency: jax.Array, controls: jax.Array) -> Trial:
+    """What the model says of one setting, at one row's frequencies."""
+    controls = jax.lax.broadcast_to_rank(controls, frequency.ndim + 1)
+    sigma = jnp.broadcast_to(model_sigma(model, frequency, controls), frequency.shape)
+    return Trial(TwoPort.of(model.s_params(frequency, controls)), sigma)
+
+
+def report(found: Recovered, trial: Trial) -> dict[str, jax.Array]:
+    """The fields of one row's result that follow from the trial of its setting."""
+    row, valid, estimate = found
+    gamma = trial.s.input_reflection(estimate.load)
+    error = tuned_error(trial.s, estimate, trial.sigma)
     status = judge(abs(gamma), error, estimate, row.limit)
     # Across frequencies, one sure failure outweighs any doubt.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
-    return MatchResult(
-        controls=search.controls,
-        gamma=jnp.where(valid, gamma.complex(), 1),
-        gamma_load=jnp.where(valid, estimate.load.complex(), 1),
-        evaluations=jnp.where(valid, search.evaluations, 0),
-        status=jnp.where(valid, status, Status.INVALID.value),
-        gamma_error=jnp.where(valid, error, ANYWHERE),
-        gain=jnp.where(valid, s.transducer_gain(estimate.load), 0),
-        iterations=search.iterations,
+    return {
+        "gamma": jnp.where(valid, gamma.complex(), 1),
+        "gamma_load": jnp.where(valid, estimate.load.complex(), 1),
+        "status": jnp.where(valid, status, Status.INVALID.value),
+        "gamma_error": jnp.where(valid, error, ANYWHERE),
+        "gain": jnp.where(valid, trial.s.transducer_gain(estimate.load), 0),
+    }
+
+
+def _try_again(
+    model: Model, rows: tuple[jax.Array, jax.Array, Trial], wanted: jax.Array, slots: int
+) -> Trial:
+    """The trials of (frequency, controls, trial), made anew for the wanted rows."""
+
+    def again(row: tuple[jax.Array, jax.Array, Trial]) -> tuple[tuple, None]:
+        return (*row[:2], try_setting(model, *row[:2])), None
+
+    like = row_like(rows)
+    return from_table(work_off(again, to_table(rows), like, wanted, slots), like)[2]
+
+
+def _first_search(domain: Domain, found: Recovered, starts: int) -> Search:
+    controls = found.row.controls
+    return Search(
+        controls=_middle(domain) if controls is None else controls,
+        cost=real_array(jnp.inf),
+        evaluations=jnp.int32(controls is not None),
+        iterations=jnp.int32(0),
+        starts=jnp.full((starts, len(domain.controls)), jnp.inf, float),
+        resolution=jnp.minimum(found.estimate.doubt().min() / SIGMAS, _COARSEST_RESOLUTION),
     )
 
 

@@ -48,9 +48,7 @@ def model_sigma(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.
     """The RMS error of one entry of S: what the model says of itself, and rounding."""
     accuracy = getattr(model, "accuracy", None)
     if isinstance(accuracy, Accuracy):
-        sigma = accuracy.sigma_at(
-            frequency, jax.lax.broadcast_to_rank(controls, frequency.ndim + 1)
-        )
+        sigma = accuracy.sigma_at(frequency, controls)
     else:
         sigma = jnp.asarray(getattr(accuracy, "sigma", 0.0))
     return jnp.asarray(sigma + 2 * jnp.finfo(frequency.dtype).eps, float)
@@ -61,7 +59,7 @@ def estimate_load(s: TwoPort, reading: Pair, noise: jax.Array, sigma: jax.Array)
     load = s.recover_load(reading)
     through = s.s12 * s.s21
     divisor = through + (reading - s.s11) * s.s22
-    radius = SIGMAS * jnp.sqrt(noise**2 + (sigma * _sensitivity(s, load)) ** 2)
+    radius = SIGMAS * safe_sqrt(noise**2 + (sigma * _sensitivity(s, load)) ** 2)
     bend = s.s22 * radius / divisor
     # Through an open circuit the formulas give a sharp answer that means nothing.
     blind = (abs(through) <= radius * _LEAST_ABSORPTION) | (divisor.power() == 0)
@@ -75,7 +73,7 @@ def tuned_error(s: TwoPort, estimate: LoadEstimate, sigma: jax.Array) -> jax.Arr
     reach = abs(s.s12 * s.s21 * estimate.reach) / loop.power()
     from_load = _furthest(reach, estimate.bend - s.s22 * estimate.reach / loop)
     from_model = SIGMAS * sigma * _sensitivity(s, estimate.load)
-    error = jnp.sqrt(from_load**2 + from_model**2)
+    error = safe_sqrt(from_load**2 + from_model**2)
     return jnp.where((error < ANYWHERE) & (estimate.error() < ANYWHERE), error, ANYWHERE)
 
 

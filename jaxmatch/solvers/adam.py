@@ -1,27 +1,36 @@
 """Projected Adam on the automatically differentiated cost: the paper's Algorithm 2."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from flax import struct
+from jaxtyping import Array, Float
 
-from jaxmatch.domain import Model, real_array
-from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, check_settings
-from jaxmatch.solvers.problem import Goal, Problem
-from jaxmatch.solvers.stages.levels import onto_levels
+from jaxmatch.domain import real_array
+from jaxmatch.solvers.base import THRESHOLD, Solver, Step, check_settings
+from jaxmatch.solvers.problem import Problem
 
 
 class Descent(NamedTuple):
-    position: jax.Array
-    moments: Any
-    iteration: jax.Array
+    """The paper's θ, the gradient there, m, v and t."""
+
+    position: Float[Array, " K"]
+    gradient: Float[Array, " K"]
+    mean: Float[Array, " K"]
+    square: Float[Array, " K"]
+    time: Float[Array, ""]
 
 
 @struct.dataclass
-class Adam(Solver, Stage):
+class Adam(Solver):
     """AD-Adam: gradient descent from mid-range, which returns its last iterate.
+
+    Algorithm 2 of arXiv:2504.14951. With g the cost's gradient at θ, iteration t is
+
+        m ← β1 m + (1 - β1) g
+        v ← β2 v + (1 - β2) g²
+        θ ← clip(θ - rate * (m / (1 - β1^t)) / (sqrt(v / (1 - β2^t)) + ε))
 
     The defaults are the paper's. No setting compiles again. An iteration counts as two
     evaluations, one for the cost and one for its gradient.
@@ -42,36 +51,27 @@ class Adam(Solver, Stage):
     eps: float = 1e-8
     threshold: float = THRESHOLD
 
-    iterative = True
+    width = 2
 
     def __post_init__(self) -> None:
         check_settings(self, learning_rate=0, iterations=0, b1=0, b2=0, eps=0, threshold=0)
 
-    def stages(self, model: Model, goal: Goal) -> list[Stage]:
-        return [self, *onto_levels(model.domain)]
+    def init(self, problem: Problem, key: jax.Array) -> Step:
+        zeros = jnp.zeros(len(problem.domain.controls))
+        middle = problem.setting(zeros + 0.5)
+        cost, gradient = jax.value_and_grad(problem.cost)(middle)
+        state = Descent(middle, gradient, zeros, zeros, jnp.zeros(()))
+        return Step(state, middle, cost < self.threshold, evaluations=1)
 
-    @property
-    def rarity(self) -> int:
-        # The last scenarios run for hundreds of steps while the other slots are empty.
-        return 4
-
-    def width(self, problem: Problem) -> int:
-        return 2
-
-    def init(self, problem: Problem, search: Search) -> Descent:
-        middle = real_array([control.middle for control in problem.domain.controls])
-        return Descent(middle, optax.scale_by_adam().init(middle), jnp.int32(0))
-
-    def step(self, problem: Problem, search: Search, state: Descent, key: jax.Array) -> Step:
-        cost, gradient = jax.value_and_grad(problem.cost)(state.position)
-        done = (cost < self.threshold) | (state.iteration >= self.iterations)
-        search = search._replace(controls=state.position, cost=cost)
-        search = search.spend(jnp.where(done, 1, 2) * problem.points, ~done)
-
-        adam = optax.scale_by_adam(self.b1, self.b2, self.eps)
-        direction: Any
-        direction, moments = adam.update(jnp.nan_to_num(gradient), state.moments)
+    def step(self, problem: Problem, state: Descent, key: jax.Array) -> Step:
         lower, upper = real_array(problem.domain.lower), real_array(problem.domain.upper)
+        gradient, time = jnp.nan_to_num(state.gradient), state.time + 1
+        mean = self.b1 * state.mean + (1 - self.b1) * gradient
+        square = self.b2 * state.square + (1 - self.b2) * gradient**2
+        direction = mean / (1 - self.b1**time) / (jnp.sqrt(square / (1 - self.b2**time)) + self.eps)
         position = state.position - self.learning_rate * (upper - lower) * direction
-        position = optax.projections.projection_box(position, lower, upper)
-        return Step(search, Descent(position, moments, state.iteration + 1), done)
+        position = jnp.clip(position, lower, upper)
+        # One pass gives the stop test its cost, and the next step its gradient.
+        cost, gradient = jax.value_and_grad(problem.cost)(position)
+        state = Descent(position, gradient, mean, square, time)
+        return Step(state, position, cost < self.threshold, evaluations=2)

@@ -1,119 +1,97 @@
-"""What a solver is: a sequence of stages, each written for one scenario."""
+"""What a solver is: an `init` and a `step`, both written for one scenario."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxmatch.domain import ArrayLike, Model
+from jaxmatch.domain import Model
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.base import Stage
+from jaxmatch.solvers.stages.levels import onto_levels
 
 # The paper's solvers stop below this |Γ|, and so do ours.
 THRESHOLD = 0.005
 
 
-class Search(NamedTuple):
-    """What one stage hands to the next.
+class Step(NamedTuple):
+    """What `Solver.init` and `Solver.step` return.
 
     Attributes:
-        controls: The best setting so far, `(K,)`.
-        cost: Its cost; infinite until it is known.
-        evaluations: Forward passes of a model so far.
-        iterations: Updates of an iterative solver so far.
-        starts: Settings from which a later stage may set out, `(M, K)`. The unused ones come
-            last, and are infinite.
-        resolution: A cost that is lost in the load's own uncertainty, and so not worth a
-            search of the whole range to improve on.
+        state: Whatever the next step needs: a pytree of arrays that keep their shapes and types.
+        controls: The answer if the search ends here, `(K,)`, in the tuner's units.
+        done: Whether it ends here.
+        evaluations: How many settings this call evaluated. A gradient counts as one more.
     """
 
-    controls: jax.Array
-    cost: jax.Array
-    evaluations: jax.Array
-    iterations: jax.Array
-    starts: jax.Array
-    resolution: jax.Array
-
-    def offer(self, controls: jax.Array, cost: jax.Array) -> "Search":
-        """Keep a setting if it beats the best."""
-        better = cost < self.cost
-        return self._replace(
-            controls=jnp.where(better, controls, self.controls),
-            cost=jnp.where(better, cost, self.cost),
-        )
-
-    def offer_best(self, controls: jax.Array, costs: jax.Array) -> "Search":
-        """Keep the best of several settings `(N, K)` if it beats the best."""
-        best = jnp.argmin(costs)
-        return self.offer(controls[best], costs[best])
-
-    def spend(self, evaluations: ArrayLike, iterations: ArrayLike = 0) -> "Search":
-        """Count work. The counts stop at the largest int32."""
-        room = jnp.iinfo(jnp.int32).max - self.evaluations
-        return self._replace(
-            evaluations=self.evaluations + jnp.minimum(jnp.asarray(evaluations, jnp.int32), room),
-            iterations=self.iterations + jnp.asarray(iterations, jnp.int32),
-        )
-
-
-class Step(NamedTuple):
-    """A stage's progress on one scenario: the search, its own `state`, and whether it is over."""
-
-    search: Search
     state: Any
+    controls: ArrayLike
     done: ArrayLike
-
-
-class Stage:
-    """One loop of a solver. The driver owns the loop, and batches it."""
-
-    # False promises that the first step is the last, which spares the driver its bookkeeping.
-    iterative: ClassVar[bool] = False
-
-    @property
-    def rarity(self) -> int:
-        """How many times smaller the pool should be, if its slots would often stand idle."""
-        return 1 if self.iterative else 2
-
-    def width(self, problem: Problem) -> int:
-        """The settings that one step evaluates, which decides how many scenarios run at once."""
-        return 1
-
-    def wanted(self, search: Search) -> ArrayLike:
-        """Whether this scenario needs the stage."""
-        return True
-
-    def init(self, problem: Problem, search: Search) -> Any:
-        """The first state. Every slot runs this on every step, so it must not use the model."""
-        return None
-
-    def step(self, problem: Problem, search: Search, state: Any, key: jax.Array) -> Step:
-        """Advance once. `key` belongs to the scenario: fold the step's number into it."""
-        raise NotImplementedError
-
-
-class Check(Stage):
-    """Learn the cost of the setting so far.
-
-    The pipeline runs this itself and keeps S, which serves again for every setting that stays.
-    """
+    evaluations: ArrayLike = 0
 
 
 class Solver:
-    """A pytree of settings that lays out its stages. Leaves change without compiling again."""
+    """The base of all solvers. Subclass it with an `init` and a `step`, and pass it as `solver=`.
 
-    def stages(self, model: Model, goal: Goal) -> list[Stage]:
-        """The stages for this model, or a ValueError that says why it does not apply."""
+    Both are pure JAX functions of one scenario. The matcher adds the loop, batching, devices,
+    stepped controls, the status and derivatives. A solver's floats and arrays are traced, so new
+    values compile nothing. Its other attributes, whole numbers included, are static.
+
+    Attributes:
+        iterations: The most steps.
+        width: About how many settings one step evaluates. It sizes the pool, and changes no result.
+
+    Example:
+        >>> import jax, jaxmatch as jm
+        >>> class Guess(jm.solvers.Solver):
+        ...     def init(self, problem, key):
+        ...         return self.step(problem, None, key)
+        ...
+        ...     def step(self, problem, state, key):
+        ...         controls = problem.setting(jax.random.uniform(key, (2,)))
+        ...         return jm.solvers.Step(None, controls, problem.cost(controls) < 0.15, 1)
+        >>> result = jm.match_load(jm.ideal_l_network(), 1.8e9, 0.5j, solver=Guess())
+        >>> jm.Status(int(result.status)).name
+        'OK'
+    """
+
+    iterations: int = 1000
+    width: int = 16
+
+    def init(self, problem: Problem, key: jax.Array) -> Step:
+        """Start the search. `key` is this scenario's own."""
         raise NotImplementedError
 
-    def start_count(self, model: Model) -> int:
+    def step(self, problem: Problem, state: Any, key: jax.Array) -> Step:
+        """Advance it once, from the last `Step.state`. `key` is new on every step."""
+        raise NotImplementedError
+
+    def _stages(self, model: Model, goal: Goal) -> list[Stage]:
+        """The stages for this model, or a ValueError that says why the solver does not apply."""
+        return [Iterate(self), *onto_levels(model.domain)]
+
+    def _start_count(self, model: Model) -> int:
         """The rows of `Search.starts`."""
         return 0
 
-    def believed_model(self, model: Model) -> Model:
+    def _believed_model(self, model: Model) -> Model:
         """The model through which this solver sees the tuner."""
         return model
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Iterate(Stage):
+    """A solver's own `init` and `step`, as a stage."""
+
+    solver: Solver
+
+    # The last scenarios run for many steps while the other slots are empty.
+    rarity = 24
+
+    def width(self, problem: Problem) -> int:
+        return self.solver.width
 
 
 def check_settings(solver: Any, **smallest: float) -> None:
@@ -146,13 +124,3 @@ def require_single_reflection(name: str, goal: Goal) -> None:
         raise ValueError(
             f"solver {name!r} aims at zero reflection at one frequency; for {asked} use 'auto'"
         )
-
-
-def select(condition: jax.Array, chosen: Any, otherwise: Any) -> Any:
-    """`jnp.where` over pytrees, with the condition on the leading axes."""
-
-    def pick(first: jax.Array, second: jax.Array) -> jax.Array:
-        trailing = (1,) * (jnp.ndim(second) - condition.ndim)
-        return jnp.where(condition.reshape(condition.shape + trailing), first, second)
-
-    return jax.tree.map(pick, chosen, otherwise)

@@ -12,9 +12,10 @@ from flax import struct
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.domain import Model, real_array
-from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, require_single_reflection
-from jaxmatch.solvers.newton import Descend
+from jaxmatch.solvers.base import THRESHOLD, Solver, require_single_reflection
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.base import Opening, Pass, Search, Stage
+from jaxmatch.solvers.stages.descend import Descend
 from jaxmatch.solvers.stages.levels import best_levels, stepped_count
 
 _CORNERS = ((0, 0), (1, 0), (0, 1), (1, 1))
@@ -26,13 +27,19 @@ _ZOOMS = 4
 class ClosedForm(Solver):
     """Solve Γ = 0 as a quadratic; with no root in range, take the best setting in range.
 
+    With the controls x and y, Γ = (A(x) + B(x) y) / Q(x, y), where A and B are of degree one.
+    The manual's page on the rational model derives the roots:
+
+        Im(A(x) conj(B(x))) = 0
+        y = -A(x) / B(x)
+
     It needs a ladder or a rational model whose two controls are each one element's value.
     """
 
-    def start_count(self, model: Model) -> int:
+    def _start_count(self, model: Model) -> int:
         return 4 if stepped_count(model.domain) == 1 else 0
 
-    def stages(self, model: Model, goal: Goal) -> list[Stage]:
+    def _stages(self, model: Model, goal: Goal) -> list[Stage]:
         if not has_closed_form(model):
             raise ValueError(
                 "solver 'closed_form' needs two controls that are each one lumped element's "
@@ -41,8 +48,8 @@ class ClosedForm(Solver):
             )
         require_single_reflection("closed_form", goal)
         stages = best_levels(model.domain, [_Roots(), _BestInRange()], THRESHOLD)
-        if self.start_count(model):
-            stages.append(Descend(THRESHOLD, 12, "keep_levels"))
+        if self._start_count(model):
+            stages.append(Descend(THRESHOLD, 12, keep_levels=True))
         return stages
 
 
@@ -76,8 +83,8 @@ class _Bilinear(NamedTuple):
         return _Bilinear(self.one, self.y, self.x, self.xy)
 
 
-class _Roots(Stage):
-    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+class _Roots(Opening):
+    def apply(self, problem: Problem, search: Search) -> Search:
         top, bottom, through = _reflection_fraction(problem)
         x = jnp.clip(_root_candidates(top), -1, 1)
         offset, slope = top.along_y(x)
@@ -88,11 +95,13 @@ class _Roots(Stage):
         transfer = through.at(x, y).power() / size
         second = jnp.where(costs.max() < THRESHOLD, transfer[1] > transfer[0], costs[1] < costs[0])
         x, y, cost = (jnp.where(second, each[1], each[0]) for each in (x, y, costs))
-        return Step(_offer(problem, search, x, y, cost).spend(len(_CORNERS)), None, True)
+        return _offer(problem, search, x, y, cost).spend(len(_CORNERS))
 
 
-class _BestInRange(Stage):
+class _BestInRange(Pass):
     """For each x the best y is exact, which leaves a search along x alone."""
+
+    rarity = 96
 
     def width(self, problem: Problem) -> int:
         return 32
@@ -100,7 +109,7 @@ class _BestInRange(Stage):
     def wanted(self, search: Search) -> jax.Array:
         return search.cost >= THRESHOLD
 
-    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+    def apply(self, problem: Problem, search: Search) -> Search:
         top, bottom, _ = _reflection_fraction(problem)
 
         def best_of(x: jax.Array) -> tuple[jax.Array, ...]:
@@ -116,7 +125,7 @@ class _BestInRange(Stage):
         nearly_roots = jnp.clip(_root_candidates(top), -1, 1)
         scan = jnp.concatenate([jnp.linspace(-1, 1, _SCAN_POINTS), on_edges, nearly_roots])
         x, y, power = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_ZOOMS), zoom, best_of(scan))
-        return Step(_offer(problem, search, x, y, jnp.sqrt(power)), None, True)
+        return _offer(problem, search, x, y, jnp.sqrt(power))
 
 
 def _reflection_fraction(problem: Problem) -> tuple[_Bilinear, _Bilinear, _Bilinear]:

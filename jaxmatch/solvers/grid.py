@@ -4,8 +4,9 @@ import numpy as np
 from flax import struct
 
 from jaxmatch.domain import Model
-from jaxmatch.solvers.base import Solver, Stage
+from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.problem import Goal
+from jaxmatch.solvers.stages.base import Stage
 from jaxmatch.solvers.stages.lattice import Exhaustive
 
 _DEFAULT_POINTS = {1: 1001, 2: 101, 3: 22, 4: 10}
@@ -14,6 +15,8 @@ _DEFAULT_POINTS = {1: 1001, 2: 101, 3: 22, 4: 10}
 @struct.dataclass
 class Grid(Solver):
     """Try every point of an even grid, in memory that does not grow with it.
+
+    The exhaustive baseline of arXiv:2504.14951: the c on the grid with the least cost(c).
 
     Attributes:
         points: Along each continuous control; a stepped one has all its levels. The default
@@ -29,7 +32,7 @@ class Grid(Solver):
         ):
             raise ValueError(f"Grid: points must be a whole number from 2 up, got {self.points!r}")
 
-    def stages(self, model: Model, goal: Goal) -> list[Stage]:
+    def _stages(self, model: Model, goal: Goal) -> list[Stage]:
         controls = model.domain.controls
         points = self.points or _DEFAULT_POINTS.get(len(controls), 5)
         axes = [

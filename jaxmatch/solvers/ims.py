@@ -2,22 +2,27 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.domain import Model
 from jaxmatch.models.neural import load_features
-from jaxmatch.solvers.base import Search, Solver, Stage, Step, require_single_reflection
+from jaxmatch.solvers.base import Solver, require_single_reflection
 from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.stages.base import Opening, Search, Stage
 from jaxmatch.solvers.stages.levels import onto_levels
 
 
 @struct.dataclass
 class IMS(Solver):
-    """The answer of the model's inverse network, clipped to the range."""
+    """The answer of the model's inverse network, clipped to the range.
 
-    def stages(self, model: Model, goal: Goal) -> list[Stage]:
+    IMS-Net, equations 16 and 17 of arXiv:2504.14951:
+
+        c = clip(inverse(f, Re ΓL, Im ΓL))
+    """
+
+    def _stages(self, model: Model, goal: Goal) -> list[Stage]:
         if not has_inverse(model):
             raise ValueError(
                 "solver 'ims' needs a model with an inverse network: "
@@ -27,14 +32,14 @@ class IMS(Solver):
         return [InverseGuess(), *onto_levels(model.domain)]
 
 
-class InverseGuess(Stage):
+class InverseGuess(Opening):
     """Take the inverse network's setting."""
 
-    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+    def apply(self, problem: Problem, search: Search) -> Search:
         model: Any = problem.model
         guess = model.inverse(load_features(problem.frequency, problem.load.complex()))
         controls = problem.setting(jnp.clip(problem.unit(guess), 0, 1))
-        return Step(search._replace(controls=controls).spend(1), None, True)
+        return search._replace(controls=controls).spend(1)
 
 
 def has_inverse(model: Model) -> bool:

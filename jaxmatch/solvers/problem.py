@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
+from jaxmatch.backend.trees import varying_like
 from jaxmatch.domain import Domain, Model, real_array
 from jaxmatch.reflection import TwoPort
 
@@ -46,9 +47,10 @@ class Response(NamedTuple):
 
 @struct.dataclass
 class Problem:
-    """Find the best setting of `model` for `load` at `frequency`.
+    """One scenario, as a solver gets it: find the setting with the least `cost`.
 
-    Both are scalars, or `(P,)` when the goal is across frequencies.
+    Its public members are `domain`, `cost`, `reflection`, `setting` and `unit`. The frequency
+    and the load are inside: scalars, or `(P,)` for one setting across P frequencies.
     """
 
     model: Model
@@ -58,6 +60,7 @@ class Problem:
 
     @property
     def domain(self) -> Domain:
+        """The band and the K controls."""
         return self.model.domain
 
     @property
@@ -68,7 +71,7 @@ class Problem:
     def setting(self, unit: jax.Array) -> jax.Array:
         """The setting `(..., K)` at coordinates that run from 0 to 1 along each range."""
         lower, upper = self._bounds(unit)
-        return lower + unit * (upper - lower)
+        return varying_like(lower + unit * (upper - lower), self.frequency)
 
     def unit(self, controls: jax.Array) -> jax.Array:
         """The inverse of `setting`."""
@@ -79,10 +82,12 @@ class Problem:
         """The effect of settings `(..., K)`: each `(...)`, or `(..., P)` across frequencies."""
         if self.goal.across:
             controls = controls[..., None, :]
-        frequency, load = jax.tree.map(
-            lambda x: jax.lax.broadcast_to_rank(x, controls.ndim - 1), (self.frequency, self.load)
-        )
-        s = TwoPort.of(self.model.s_params(frequency, controls))
+        frequency = jax.lax.broadcast_to_rank(self.frequency, controls.ndim - 1)
+        return self.response_of(TwoPort.of(self.model.s_params(frequency, controls)))
+
+    def response_of(self, s: TwoPort) -> Response:
+        """The effect of a tuner with these S-parameters."""
+        load = jax.tree.map(lambda x: jax.lax.broadcast_to_rank(x, s.s11.re.ndim), self.load)
         if self.goal.objective == "gain":
             load = load * jnp.sqrt(
                 _LARGEST_PASSIVE_POWER / load.power().clip(_LARGEST_PASSIVE_POWER)
@@ -93,8 +98,12 @@ class Problem:
             return Response(gamma, transfer, 1 - transfer.power() * (1 - load.power()))
         return Response(gamma, transfer, gamma.power())
 
+    def reflection(self, controls: jax.Array) -> jax.Array:
+        """The complex Γ of settings `(..., K)`: `(...)`, or `(..., P)` across frequencies."""
+        return self.response(controls).gamma.complex()
+
     def cost(self, controls: jax.Array) -> jax.Array:
-        """The cost `(...)` of settings `(..., K)`."""
+        """The cost `(...)` of settings `(..., K)`: |Γ|, or what the caller's goal asks for."""
         return self.cost_of(self.response(controls).shortfall)
 
     def cost_of(self, shortfall: jax.Array) -> jax.Array:

@@ -6,30 +6,42 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from flax import struct
+from jaxtyping import Array, Float
 
-from jaxmatch.domain import Model
-from jaxmatch.solvers.base import THRESHOLD, Search, Solver, Stage, Step, check_settings
-from jaxmatch.solvers.problem import Goal, Problem
-from jaxmatch.solvers.stages.levels import onto_levels
+from jaxmatch.backend.random import draw
+from jaxmatch.domain import real_array
+from jaxmatch.solvers.base import THRESHOLD, Solver, Step, check_settings
+from jaxmatch.solvers.problem import Problem
 
 _FIRST_SPEED = 0.1
 _COLDEST = 1e-30
 
 
 class Swarm(NamedTuple):
-    """Positions run from 0 to 1 along each range, and are `(K, particles)`."""
+    """N particles, whose K coordinates run from 0 to 1 along each control's range."""
 
-    position: jax.Array
-    velocity: jax.Array
-    personal_best: jax.Array
-    personal_cost: jax.Array
-    temperature: jax.Array
-    iteration: jax.Array
+    position: Float[Array, "K N"]
+    velocity: Float[Array, "K N"]
+    personal_best: Float[Array, "K N"]
+    personal_cost: Float[Array, " N"]
+    global_best: Float[Array, " K"]
+    global_cost: Float[Array, ""]
+    temperature: Float[Array, ""]
 
 
 @struct.dataclass
-class SAPSO(Solver, Stage):
+class SAPSO(Solver):
     """A particle swarm that follows a leader drawn by an annealed roulette.
+
+    Algorithm 1 of arXiv:2504.14951. Particle n has the position x, the velocity v, and its own
+    best position P, of cost Γn. With r1 and r2 uniform, each iteration is
+
+        G = the x of a particle drawn with odds exp(-(Γn - Γbest) / T)
+        v ← χ (v + κ1 r1 (P - x) + κ2 r2 (G - x))
+        x ← x + v
+        T ← λ T
+
+    where χ = 2 / |2 - κ - sqrt(κ² - 4κ)| with κ = κ1 + κ2, and T starts at -Γbest / log 0.2.
 
     The defaults are the paper's. Only `particles` changes a shape, and so compiles again.
 
@@ -54,8 +66,6 @@ class SAPSO(Solver, Stage):
     threshold: float = THRESHOLD
     follow_personal_best: bool = False
 
-    iterative = True
-
     def __post_init__(self) -> None:
         check_settings(
             self,
@@ -68,66 +78,63 @@ class SAPSO(Solver, Stage):
             threshold=0,
         )
 
-    def stages(self, model: Model, goal: Goal) -> list[Stage]:
-        return [self, *onto_levels(model.domain)]
-
-    def width(self, problem: Problem) -> int:
+    @property
+    def width(self) -> int:  # type: ignore[override]
         return self.particles
 
-    def init(self, problem: Problem, search: Search) -> Swarm:
-        blank = jnp.zeros((len(problem.domain.controls), self.particles))
-        unknown = jnp.full(self.particles, jnp.inf, blank.dtype)
-        return Swarm(blank, blank, blank, unknown, jnp.ones(()), jnp.int32(0))
+    def init(self, problem: Problem, key: jax.Array) -> Step:
+        _, position, spread = draw(key, (len(problem.domain.controls), self.particles))
+        costs = problem.cost(problem.setting(position.T))
+        swarm = Swarm(
+            position,
+            velocity=_FIRST_SPEED * (2 * spread - 1),
+            personal_best=position,
+            personal_cost=costs,
+            global_best=position[:, costs.argmin()],
+            global_cost=costs.min(),
+            temperature=-costs.min() / math.log(0.2),
+        )
+        return self._report(problem, swarm)
 
-    def step(self, problem: Problem, search: Search, state: Swarm, key: jax.Array) -> Step:
-        # Step 0 scatters the swarm, with the random numbers that later steps use for the pulls.
-        first = state.iteration == 0
-        bet, one, other = _draw(jax.random.fold_in(key, state.iteration), state.position.shape)
+    def step(self, problem: Problem, state: Swarm, key: jax.Array) -> Step:
+        bet, r1, r2 = draw(key, state.position.shape)
+        # A particle has one r1 and one r2 for all its coordinates.
         velocity = self._constriction() * (
             state.velocity
-            + self.individual * one[:1] * (state.personal_best - state.position)
-            + self.social * other[:1] * (self._leader(state, bet) - state.position)
+            + self.individual * r1[:1] * (state.personal_best - state.position)
+            + self.social * r2[:1] * (self._leader(state, bet) - state.position)
         )
-        position = jnp.where(first, one, state.position + velocity)
-        velocity = jnp.where(first, _FIRST_SPEED * (2 * other - 1), velocity)
+        position = state.position + velocity
 
-        controls = problem.setting(position.T)
         outside = ((position < 0) | (position > 1)).any(axis=0)
-        costs = problem.cost(controls)
-        # However small the penalty, the answer is a setting in range.
-        search = search.offer_best(controls, jnp.where(outside, jnp.inf, costs))
-        search = search.spend(self.particles * problem.points, ~first)
-        costs = costs + jnp.where(outside, self.penalty, 0)
+        costs = problem.cost(problem.setting(position.T)) + jnp.where(outside, self.penalty, 0.0)
         improved = costs < state.personal_cost
-        temperature = jnp.where(
-            first, search.cost / -math.log(0.2), state.temperature * self.cooling
-        )
+        # However small the penalty, the answer is a setting in range.
+        candidates = jnp.where(outside, jnp.inf, costs)
+        record = candidates.min() < state.global_cost
         swarm = Swarm(
             position,
             velocity,
-            jnp.where(improved[None], position, state.personal_best),
-            jnp.where(improved, costs, state.personal_cost),
-            jnp.maximum(temperature, _COLDEST),
-            state.iteration + 1,
+            personal_best=jnp.where(improved[None], position, state.personal_best),
+            personal_cost=jnp.where(improved, costs, state.personal_cost),
+            global_best=jnp.where(record, position[:, candidates.argmin()], state.global_best),
+            global_cost=jnp.where(record, candidates.min(), state.global_cost),
+            temperature=state.temperature * self.cooling,
         )
-        done = (search.cost < self.threshold) | (state.iteration >= self.iterations)
-        return Step(search, swarm, done)
+        return self._report(problem, swarm)
 
     def _constriction(self) -> jax.Array:
         # Clerc's factor. The paper prints a plus before the root, with which the swarm diverges.
-        pull = jnp.maximum(self.individual + self.social, 4)
+        pull = jnp.maximum(real_array(self.individual + self.social), 4)
         return 2 / abs(2 - pull - jnp.sqrt(pull**2 - 4 * pull))
 
-    def _leader(self, swarm: Swarm, bet: jax.Array) -> jax.Array:
-        odds = jnp.exp((swarm.personal_cost.min() - swarm.personal_cost) / swarm.temperature)
-        wheel = jnp.cumsum(odds)
+    def _leader(self, swarm: Swarm, bet: jax.Array) -> Float[Array, "K 1"]:
+        temperature = jnp.maximum(swarm.temperature, _COLDEST)
+        wheel = jnp.cumsum(jnp.exp((swarm.personal_cost.min() - swarm.personal_cost) / temperature))
         drawn = jnp.sum(wheel < bet * wheel[-1])
         followed = jnp.where(self.follow_personal_best, swarm.personal_best, swarm.position)
         return jnp.take(followed, drawn[None], axis=1, mode="clip")
 
-
-def _draw(key: jax.Array, shape: tuple[int, ...]) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A uniform scalar and two uniform arrays, two numbers from each random word."""
-    words = jax.random.bits(key, (math.prod(shape) + 1,), jnp.uint32)
-    high, low = (((half & 0xFFFF).astype(float) + 0.5) / 2**16 for half in (words >> 16, words))
-    return high[-1], high[:-1].reshape(shape), low[:-1].reshape(shape)
+    def _report(self, problem: Problem, swarm: Swarm) -> Step:
+        done = swarm.global_cost < self.threshold
+        return Step(swarm, problem.setting(swarm.global_best), done, self.particles)

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.trees import model_jit
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.fitting.datasets import random_frequencies, random_settings
 from jaxmatch.reflection import input_reflection, recover_load
-from jaxmatch.solvers.driver import map_blocks
 
 _BLOCK_ROWS = 16_384
 
@@ -56,7 +57,7 @@ def make_scenarios(
     return read_again(tuner, unread, present, key=keys[3], noise=noise)
 
 
-@jax.jit
+@model_jit
 def read_again(
     tuner: Model, cases: Scenarios, controls: ArrayLike, *, key: jax.Array, noise: float = 0.0
 ) -> Scenarios:
@@ -70,17 +71,19 @@ def read_again(
         noise: σ of the circular complex Gaussian noise on the reading.
     """
     reading = true_reflection(tuner, cases, controls)
-    reading = reading + noise * jax.random.normal(key, reading.shape, reading.dtype)
+    reading = reading + jnp.asarray(noise, reading.dtype) * jax.random.normal(
+        key, reading.shape, reading.dtype
+    )
     return cases._replace(controls=jnp.asarray(controls), gamma_in=reading)
 
 
-@jax.jit
+@model_jit
 def true_reflection(tuner: Model, cases: Scenarios, controls: ArrayLike) -> jax.Array:
     """Γ `(N,)` on the true circuit with the true loads, at `controls` `(N, K)`."""
     return input_reflection(_s_in_blocks(tuner, cases.frequency, controls), cases.gamma_load)
 
 
-@jax.jit
+@model_jit
 def _matched_load(tuner: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
     return recover_load(_s_in_blocks(tuner, frequency, controls), 0)
 

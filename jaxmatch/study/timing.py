@@ -13,7 +13,7 @@ import jax
 
 from jaxmatch.backend.compiler import tuned_jit
 from jaxmatch.domain import ArrayLike, Model
-from jaxmatch.match.batching.lanes import core_count
+from jaxmatch.match.batching import core_count
 
 _COMPILE_EVENTS = "/jax/core/compile/"
 
@@ -44,7 +44,6 @@ class _CompileClock:
 
 
 _CLOCK = _CompileClock()
-_forward = tuned_jit(lambda model, *state: model.s_params(*state))
 
 
 def timed(call: Callable[[], Any], budget: float = 1.0, least_runs: int = 0) -> Timed:
@@ -75,7 +74,8 @@ def time_ratio(call: Callable, baseline: Callable, seconds: float = 0.5) -> floa
 def forward_pass(model: Model, frequency: ArrayLike, controls: ArrayLike) -> Callable[[], Any]:
     """One bare forward pass, compiled like the matcher, with its inputs already on the device."""
     arguments = jax.device_put((model, frequency, controls))
-    return lambda: _forward(*arguments)
+    forward = tuned_jit(lambda model, *state: model.s_params(*state))
+    return lambda: forward(*arguments)
 
 
 def peak_memory_bytes() -> int | None:

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.match.batching import lanes
+from jaxmatch.match import batching
+from jaxmatch.solvers.driver import CHUNK
 from tests.helpers import Reactance, float64
 
 
@@ -15,22 +16,24 @@ def loads(*shape):
 
 
 @pytest.mark.parametrize("cores", [1, 2, 3, 64])
-def test_every_row_comes_back_in_its_place_from_few_lengths(cores, monkeypatch):
-    lanes._threads()
-    monkeypatch.setattr(lanes, "core_count", lambda: cores)
-    lengths = set()
+def test_every_row_comes_back_in_its_place(cores, monkeypatch):
+    batching._threads()
+    monkeypatch.setattr(batching, "core_count", lambda: cores)
 
-    def run(part, first, count):
-        lengths.add(len(part))
-        assert not part[count:].any()
-        return part, first + np.arange(len(part))
+    def start(first, size):
+        assert size <= CHUNK
+        return jm.MatchResult(*[first + np.arange(CHUNK)] * 8)
 
-    for total in (128, 129, 8192, 16_385, *np.random.default_rng(0).integers(128, 60_000, 20)):
-        table = np.arange(1.0, 2 * total + 1).reshape(total, 2)
-        joined, index = lanes.run_in_lanes(run, table)
-        np.testing.assert_array_equal(joined, table)
-        np.testing.assert_array_equal(index, np.arange(total))
-    assert lengths <= {128, 512, 2048, 8192}
+    for total in (
+        0,
+        2,
+        128,
+        CHUNK,
+        2 * CHUNK + 1,
+        *np.random.default_rng(0).integers(2, 60_000, 20),
+    ):
+        joined = np.concatenate([part.status for part in batching._in_lanes(start, total)])
+        np.testing.assert_array_equal(joined, np.arange(total))
 
 
 @pytest.mark.smoke
@@ -48,11 +51,9 @@ def test_a_swarm_draws_the_same_numbers_in_any_part():
 
 
 @pytest.mark.smoke
-def test_a_callers_trace_and_settings_keep_the_work_in_its_thread():
-    assert lanes.can_use_lanes()
-    inside = []
-    jax.jit(lambda: inside.append(lanes.can_use_lanes()))()
-    assert inside == [False]
+def test_a_callers_settings_keep_the_work_in_its_thread():
     with float64():
-        result = jm.match_load(Reactance(), 2e9, loads(200), solver="grid")
-        assert result.controls.dtype == np.float64
+        result = jm.match_load(Reactance(), 2e9, loads(20_000), solver=jm.solvers.Grid(7))
+        on_grid = np.linspace(-4, 4, 7)
+        assert np.isin(result.controls, on_grid).all()
+        assert not np.isin(np.float32(on_grid), on_grid).all()

@@ -44,14 +44,12 @@ def test_bad_rows_are_invalid_and_touch_no_other(compact, cases):
         np.testing.assert_array_equal(field[7:], untouched[7:])
 
 
-def test_new_lengths_weights_keys_and_noise_do_not_compile_again(compact, cases, monkeypatch):
-    # Which lengths share a program depends on how many cores divide them.
-    monkeypatch.setattr("jaxmatch.match.batching.lanes.core_count", lambda: 2)
+def test_new_lengths_weights_keys_and_noise_do_not_compile_again(compact, cases):
     jm.match_batch(compact, *visible(cases))
     other, key = jax.tree.map(lambda leaf: leaf * 1.0001, compact), jax.random.key(3)
     with compilations() as found:
-        for length in (300, 777, 1000):
-            shorter = (column[:length] for column in visible(cases))
+        for length in (2, 10, 100, 777, 20_000):
+            shorter = (column[np.arange(length) % 1000] for column in visible(cases))
             result = jm.match_batch(other, *shorter, key=key, noise=1e-4, limit=0.1)
             assert result.controls.shape == (length, 2)
     assert not found

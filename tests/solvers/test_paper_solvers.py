@@ -52,7 +52,7 @@ def test_sapso_depends_on_the_key_but_not_on_the_pool():
     assert not np.allclose(whole.controls, solve(pool=jm.Pool(), key=jax.random.key(1)).controls)
 
 
-def test_adam_follows_the_papers_algorithm_step_by_step():
+def test_adam_stops_at_its_last_iteration_and_stays_in_range():
     def cost(x):
         return abs(1j * (x + 1) / (2 + 1j * (x + 1)))
 

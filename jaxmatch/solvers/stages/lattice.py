@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.domain import ArrayLike, real_array
-from jaxmatch.solvers.base import Search, Stage, Step
 from jaxmatch.solvers.problem import Problem
+from jaxmatch.solvers.stages.base import Loop, Progress, Search
 
 _POINTS_PER_STEP = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Exhaustive(Stage):
+class Exhaustive(Loop):
     """Try every combination of the axes' values, a block at a time, until one is good enough.
 
     Attributes:
@@ -26,8 +26,6 @@ class Exhaustive(Stage):
 
     axes: Sequence[np.ndarray]
     enough: ArrayLike = 0.0
-
-    iterative = True
 
     def __post_init__(self) -> None:
         if self.total >= 2**31 - _POINTS_PER_STEP:
@@ -46,12 +44,12 @@ class Exhaustive(Stage):
     def init(self, problem: Problem, search: Search) -> jax.Array:
         return jnp.int32(0)
 
-    def step(self, problem: Problem, search: Search, state: jax.Array, key: jax.Array) -> Step:
+    def step(self, problem: Problem, search: Search, state: jax.Array) -> Progress:
         width = self.width(problem)
         controls = lattice_block(self.axes, state, width)
         search = search.offer_best(controls, problem.cost(controls))
         search = search.spend(jnp.minimum(width, self.total - state) * problem.points)
-        return Step(search, state + width, (state + width >= self.total) | ~self.wanted(search))
+        return Progress(search, state + width, (state + width >= self.total) | ~self.wanted(search))
 
 
 def block_length(total: int, evaluations_each: int) -> int:

@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.domain import ArrayLike, Domain, real_array
-from jaxmatch.solvers.base import Search, Stage, Step
 from jaxmatch.solvers.problem import Problem
+from jaxmatch.solvers.stages.base import Pass, Search, Stage
 from jaxmatch.solvers.stages.lattice import Exhaustive, lattice_indices, lowest
 from jaxmatch.solvers.stages.zoom import Zoom
 
@@ -21,7 +20,7 @@ _WIDE_NEIGHBOURHOOD = 4096
 
 
 @dataclass(frozen=True)
-class Neighbours(Stage):
+class Neighbours(Pass):
     """Replace the setting by the best among the `reach` levels around it on each control.
 
     Rounding is not enough: a match lies in a narrow valley that runs across the levels.
@@ -32,7 +31,7 @@ class Neighbours(Stage):
     def width(self, problem: Problem) -> int:
         return math.prod(self._shape(problem.domain))
 
-    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+    def apply(self, problem: Problem, search: Search) -> Search:
         shape = self._shape(problem.domain)
         offsets = lattice_indices(shape)
         columns = []
@@ -52,7 +51,7 @@ class Neighbours(Stage):
             cost=best[0],
             starts=controls[order[: len(search.starts)]],
         )
-        return Step(search.spend(len(offsets) * problem.points), None, True)
+        return search.spend(len(offsets) * problem.points)
 
     def _shape(self, domain: Domain) -> list[int]:
         return [min(self.reach, len(control.levels or [0])) for control in domain.controls]

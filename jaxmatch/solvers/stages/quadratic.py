@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 
 from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.trees import select
 from jaxmatch.domain import ArrayLike
-from jaxmatch.solvers.base import select
 from jaxmatch.solvers.problem import Goal, Problem
 
 # The worst of several frequencies has corners. It is rounded off over this much |Γ|.
-_SOFTNESS = 1e-3
+SOFTNESS = 1e-3
 _TINY = 1e-12
 
 
@@ -67,7 +67,7 @@ def damped_move(
 
     def best_move(held: jax.Array, imposed: jax.Array) -> jax.Array:
         rows = [[jnp.where(held[i], float(i == j), matrix[i][j]) for j in size] for i in size]
-        move = _solve(rows, [jnp.where(held[i], imposed[i], -gradient[i]) for i in size])
+        move = solve_small(rows, [jnp.where(held[i], imposed[i], -gradient[i]) for i in size])
         return jnp.where(jnp.isfinite(move), move, 0)
 
     held = frozen | ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))
@@ -88,16 +88,16 @@ def _combine(each: Quadratic, goal: Goal) -> Quadratic:
     if goal.across == "mean":
         value, gradient, bend = magnitude.mean(), slope.mean(axis=-1), curvature.mean(axis=-1)
     else:
-        share = jax.nn.softmax(magnitude / _SOFTNESS)
-        value = _SOFTNESS * jax.nn.logsumexp(magnitude / _SOFTNESS)
+        share = jax.nn.softmax(magnitude / SOFTNESS)
+        value = SOFTNESS * jax.nn.logsumexp(magnitude / SOFTNESS)
         gradient = jnp.sum(share[None] * slope, axis=-1)
         spread = slope - gradient[:, None]
-        corner = spread[:, None] * spread[None] / _SOFTNESS
+        corner = spread[:, None] * spread[None] / SOFTNESS
         bend = jnp.sum(share[None, None] * (curvature + corner), axis=-1)
     return Quadratic(value**2, 2 * value * gradient, 2 * value * bend)
 
 
-def _solve(matrix: list[list[jax.Array]], right: list[jax.Array]) -> jax.Array:
+def solve_small(matrix: list[list[jax.Array]], right: list[jax.Array]) -> jax.Array:
     """Gauss-Jordan on scalars. It fuses across a batch, where LAPACK takes a call per scenario."""
     size = range(len(right))
     for pivot in size:

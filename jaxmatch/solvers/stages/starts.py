@@ -9,8 +9,8 @@ import numpy as np
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import ArrayLike, Domain, real_array
-from jaxmatch.solvers.base import Search, Stage, Step
 from jaxmatch.solvers.problem import Problem
+from jaxmatch.solvers.stages.base import Pass, Search
 from jaxmatch.solvers.stages.lattice import lattice_indices, lowest
 
 _POINTS = {1: 32, 2: 13, 3: 6, 4: 4}
@@ -20,10 +20,11 @@ LOWEST_COST_ROW = 1
 
 
 @dataclass(frozen=True, eq=False)
-class CoarseStarts(Stage):
+class CoarseStarts(Pass):
     """Where the cost is still at or over `enough`, pick starts in different valleys."""
 
     enough: ArrayLike
+    rarity: int = Pass.rarity
 
     def width(self, problem: Problem) -> int:
         return math.prod(_shape(problem.domain))
@@ -31,7 +32,7 @@ class CoarseStarts(Stage):
     def wanted(self, search: Search) -> jax.Array:
         return search.cost >= jnp.maximum(self.enough, search.resolution)
 
-    def step(self, problem: Problem, search: Search, state: None, key: jax.Array) -> Step:
+    def apply(self, problem: Problem, search: Search) -> Search:
         shape = _shape(problem.domain)
         # Chebyshev points: a tuner changes fastest near the ends of its ranges, and at the very
         # end it may be opaque, with no slope to follow.
@@ -49,7 +50,7 @@ class CoarseStarts(Stage):
         best = controls[jnp.argmin(costs)]
         starts = jnp.concatenate([starts[:LOWEST_COST_ROW], best[None], starts[LOWEST_COST_ROW:]])
         search = search.offer(best, costs.min()).spend(len(unit) * problem.points)
-        return Step(search._replace(starts=starts), None, True)
+        return search._replace(starts=starts)
 
 
 def _shape(domain: Domain) -> tuple[int, ...]:
@@ -74,7 +75,7 @@ def _between_points(
     share = jnp.where((share > 0) & (share < 1), share, 0)
     depths = jnp.nan_to_num((stride * share + ratio[None]).power(), nan=jnp.inf)
     deepest = jnp.arange(len(shape))[:, None] == depths.argmin(axis=0)[None]
-    moves = (share * deepest)[..., None] * (controls[neighbours] - controls[None])
+    moves = jnp.where(deepest, share, 0)[..., None] * (controls[neighbours] - controls[None])
     return controls + moves.sum(axis=0), depths.min(axis=0)
 
 

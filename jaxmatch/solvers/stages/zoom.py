@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.domain import ArrayLike, Domain, real_array
-from jaxmatch.solvers.base import Search, Stage, Step
 from jaxmatch.solvers.problem import Problem
+from jaxmatch.solvers.stages.base import Loop, Progress, Search
 from jaxmatch.solvers.stages.lattice import block_length, lattice_block, lattice_indices, lowest
 
 # The best combinations, which go to the front of `Search.starts`.
@@ -30,7 +30,7 @@ class Leaders(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Zoom(Stage):
+class Zoom(Loop):
     """For each combination of levels, scan the other controls, and zoom in on the best point.
 
     As one lumped element is tuned, Γ moves on a circle and the cost has one minimum. That lies
@@ -39,8 +39,6 @@ class Zoom(Stage):
 
     domain: Domain
     enough: ArrayLike
-
-    iterative = True
 
     @property
     def evaluations(self) -> int:
@@ -57,7 +55,7 @@ class Zoom(Stage):
         blank = jnp.zeros_like(search.starts[: min(ZOOM_STARTS, self._combinations)])
         return Leaders(jnp.int32(0), blank, jnp.full_like(blank[:, 0], jnp.inf))
 
-    def step(self, problem: Problem, search: Search, state: Leaders, key: jax.Array) -> Step:
+    def step(self, problem: Problem, search: Search, state: Leaders) -> Progress:
         block, scan = self._block(problem), real_array(self._scan)
         free = [control.levels is None for control in self.domain.controls]
         lower, upper = (real_array(edge[None]) for edge in (self.domain.lower, self.domain.upper))
@@ -82,7 +80,7 @@ class Zoom(Stage):
         done = (leaders.first >= self._combinations) | ~self.wanted(search)
         starts = jnp.vstack([leaders.controls, search.starts])[: len(search.starts)]
         search = search._replace(starts=jnp.where(done, starts, search.starts))
-        return Step(search.spend(tried * problem.points), leaders, done)
+        return Progress(search.spend(tried * problem.points), leaders, done)
 
     @property
     def _axes(self) -> list[np.ndarray]:

@@ -1,9 +1,10 @@
-"""A caller's arguments as one table of real numbers, a row for each scenario.
+"""A caller's arguments as one table of real numbers, a column for each scenario.
 
-Outside `jit` NumPy broadcasts and pads, which compiles nothing and makes one transfer.
+Outside `jit` NumPy broadcasts them, which compiles nothing and makes one transfer.
 """
 
 import math
+import warnings
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -11,15 +12,17 @@ import jax
 import numpy as np
 
 from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.trees import is_traced
 from jaxmatch.domain import ArrayLike, Domain, describe_band, in_band, in_range
 from jaxmatch.match.pipeline import Rows
+from jaxmatch.result import Status
 
 # Neither part of a reflection is larger, but for the odd reading of a slightly active load.
 _PLAUSIBLE = 1.5
 
 
 class Layout(NamedTuple):
-    """The table's columns: frequency, Re Γ and Im Γ for each point; limit; noise; the controls.
+    """The table's lines: frequency, Re Γ and Im Γ for each point; limit; noise; the controls.
 
     Attributes:
         points: The frequencies that share one setting; None if each has its own.
@@ -29,85 +32,80 @@ class Layout(NamedTuple):
     points: int | None
     controls: int
 
-    def unpack(self, table: ArrayLike) -> Rows:
+    def unpack(self, table: Any) -> Rows:
         width = self.points or 1
         frequency, re, im = (
-            table[:, part * width : (part + 1) * width] if self.points else table[:, part]
+            table[part * width : (part + 1) * width].T if self.points else table[part]
             for part in range(3)
         )
-        controls = table[:, 3 * width + 2 :] if self.controls else None
-        return Rows(frequency, Pair(re, im), table[:, 3 * width], table[:, 3 * width + 1], controls)
+        controls = table[3 * width + 2 :].T if self.controls else None
+        return Rows(frequency, Pair(re, im), table[3 * width], table[3 * width + 1], controls)
 
 
 class Packed(NamedTuple):
-    """`table` has a row for each entry of an array of `shape`, and maybe padding after them."""
+    """`table` has a column for each entry of an array of `shape`."""
 
     table: Any
     layout: Layout
     shape: tuple[int, ...]
 
 
-def pack(
-    domain: Domain,
-    frequency: ArrayLike,
-    gamma: ArrayLike,
-    limit: ArrayLike,
-    noise: ArrayLike,
-    controls: ArrayLike | None,
-    across: bool,
-    growth: int,
-) -> Packed:
-    """Check and broadcast the arguments. Concrete ones are padded to a power of `growth`."""
+def pack(domain: Domain, inputs: list[Any], across: bool) -> Packed:
+    """Check and broadcast the frequency, Γ, limit, noise and controls, which may be None."""
+    frequency, gamma, limit, noise, controls = inputs
     frequency, gamma = _numbers("frequency", frequency), _numbers("gamma", gamma, "biufc")
     limit, noise = _numbers("limit", limit), _numbers("noise", noise)
     settings = [] if controls is None else _control_columns(domain, controls)
-    columns = [frequency, gamma.real, gamma.imag, limit, noise, *settings]
+    each_point, lines = [frequency, gamma.real, gamma.imag], [limit, noise, *settings]
+    traced = any(map(is_traced, each_point + lines))
+    xp: Any = jax.numpy if traced else np
     points = None
     if across:
-        *shape, points = _common_shape(columns[:3], frequency, gamma, settings) or (1,)
+        *shape, points = _common_shape(each_point, frequency, gamma, settings) or (1,)
         if not points:
             raise ValueError("one setting for several frequencies needs at least one frequency")
-        spread = [_namespace([x]).broadcast_to(x, (*shape, points)) for x in columns[:3]]
-        columns = spread + [x[..., None] for x in columns[3:]]
-        leading = _common_shape([x[..., 0] for x in columns], frequency, gamma, settings)
+        each_point = [xp.moveaxis(xp.broadcast_to(x, (*shape, points)), -1, 0) for x in each_point]
+        leading = _common_shape([each_point[0][0], *lines], frequency, gamma, settings)
+        spare = (1,) * (len(leading) - len(shape))
+        blocks = [x.reshape(points, *spare, *shape) for x in each_point] + lines
     else:
-        leading = _common_shape(columns, frequency, gamma, settings)
-    layout, count = Layout(points, len(settings)), math.prod(leading)
+        blocks = each_point + lines
+        leading = _common_shape(blocks, frequency, gamma, settings)
+    layout, heights = Layout(points, len(settings)), [points or 1] * 3 + [1] * len(lines)
 
-    xp = _namespace(columns)
-    if across or xp is not np:
-        blocks = [x if across else x[..., None] for x in columns]
-        blocks = [xp.broadcast_to(x, (*leading, x.shape[-1])).astype(float) for x in blocks]
-        filled = xp.concatenate(blocks, axis=-1).reshape(count, sum(x.shape[-1] for x in blocks))
-        total = padded_length(count, growth) if xp is np else max(count, 1)
-        return Packed(xp.pad(filled, [(0, total - count), (0, 0)]), layout, leading)
-    # Filled in place, by columns, in the device's type: for a fast solver every copy counts.
     real = jax.dtypes.canonicalize_dtype(np.float64)
-    table = np.zeros((len(columns), padded_length(count, growth)), real)
-    filled = table[:, :count].reshape(len(columns), *leading)
-    with np.errstate(over="ignore"):
-        for index, column in enumerate(columns):
-            filled[index] = column
-    return Packed(table.T, layout, leading)
+    if traced:
+        shapes = [(height, *leading) for height in heights]
+        table = xp.concatenate(list(map(xp.broadcast_to, (x.astype(real) for x in blocks), shapes)))
+    else:
+        # Filled in place, in the device's type: for a fast solver every copy counts.
+        table, first = np.empty((sum(heights), *leading), real), 0
+        with np.errstate(over="ignore"):
+            for block, height in zip(blocks, heights, strict=True):
+                table[first : first + height] = block
+                first += height
+    return Packed(table.reshape(len(table), math.prod(leading)), layout, leading)
 
 
-def padded_length(count: int, growth: int, shortest: int = 16) -> int:
-    """One, or `shortest` times a power of `growth`, so that few lengths are ever compiled."""
-    length = 1 if count <= 1 else shortest
-    while length < count:
-        length *= growth
-    return length
-
-
-def surely_valid(domain: Domain, packed: Packed) -> bool:
-    """True if no row of a concrete table is invalid or odd. Rows near an edge may give False."""
-    table = packed.table[: math.prod(packed.shape)]
-    lowest, highest = _column_bounds(domain, packed.layout, table.dtype)
-    return np.count_nonzero((table >= lowest) & (table <= highest)) == table.size
+def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array) -> None:
+    """Give one warning for a concrete table's invalid rows, or for reflections that are none."""
+    # Judged from the table first, so that a clean batch need not wait for the device.
+    lowest, highest = _bounds(domain, packed.layout, packed.table.dtype)
+    if np.count_nonzero((packed.table >= lowest) & (packed.table <= highest)) == packed.table.size:
+        return
+    gamma = packed.layout.unpack(packed.table).gamma
+    if invalid := int(np.count_nonzero(np.asarray(status) == Status.INVALID.value)):
+        warnings.warn(_describe_bad_rows(domain, packed, invalid), stacklevel=4)
+    elif np.mean(np.fmax(abs(gamma.re), abs(gamma.im)) > _PLAUSIBLE) > 0.5:
+        warnings.warn(
+            "most reflections are far outside the unit circle: they must be complex reflection "
+            "coefficients at 50 ohm, not impedances or dB",
+            stacklevel=4,
+        )
 
 
 @lru_cache(maxsize=64)
-def _column_bounds(domain: Domain, layout: Layout, real: np.dtype) -> tuple[np.ndarray, np.ndarray]:
+def _bounds(domain: Domain, layout: Layout, real: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     bounds = np.repeat(
         [domain.band, (-_PLAUSIBLE, _PLAUSIBLE), (-_PLAUSIBLE, _PLAUSIBLE)],
         layout.points or 1,
@@ -115,21 +113,15 @@ def _column_bounds(domain: Domain, layout: Layout, real: np.dtype) -> tuple[np.n
     )
     ranges = [(each.lower, each.upper) for each in domain.controls[: layout.controls]]
     lowest, highest = np.array([*bounds, (1e-9, 1e9), (0, 1e9), *ranges], real).T
-    return lowest, highest
+    return lowest[:, None], highest[:, None]
 
 
-def mostly_implausible(packed: Packed) -> bool:
-    """Whether most reflections of a concrete table are too large to be reflections at all."""
-    gamma = packed.layout.unpack(packed.table[: math.prod(packed.shape)]).gamma
-    return bool(np.mean(np.fmax(abs(gamma.re), abs(gamma.im)) > _PLAUSIBLE) > 0.5)
-
-
-def describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
+def _describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
     """The warning for a batch with `invalid` bad rows."""
     count = math.prod(packed.shape)
-    rows = packed.layout.unpack(packed.table[:count])
+    rows = packed.layout.unpack(packed.table)
     with np.errstate(over="ignore", invalid="ignore"):
-        finite = np.isfinite(packed.table[:count].astype(np.float32)).all(axis=1)
+        finite = np.isfinite(packed.table.astype(np.float32)).all(axis=0)
         finite &= np.isfinite(np.float32(rows.gamma.power())).reshape(count, -1).all(axis=1)
     frequency = rows.frequency.reshape(count, -1)
     outside = finite & ~in_band(domain, frequency).all(axis=1)
@@ -153,7 +145,7 @@ def describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
 
 
 def _numbers(name: str, values: ArrayLike, kinds: str = "biuf") -> Any:
-    if not isinstance(values, jax.core.Tracer):
+    if not is_traced(values):
         try:
             values = np.asarray(values)
         except jax.errors.TracerArrayConversionError:
@@ -188,7 +180,3 @@ def _common_shape(columns: list[Any], frequency: Any, gamma: Any, settings: list
             "the inputs, with noise and limit, must broadcast as (...), and controls as (..., K); "
             f"got frequency {frequency.shape}, gamma {gamma.shape}{controls}"
         ) from None
-
-
-def _namespace(columns: list[Any]) -> Any:
-    return jax.numpy if any(isinstance(column, jax.core.Tracer) for column in columns) else np

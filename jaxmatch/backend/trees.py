@@ -1,0 +1,98 @@
+"""Helpers for pytrees."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+T = TypeVar("T")
+R = TypeVar("R")
+P = ParamSpec("P")
+
+# The structure of a pytree, and its static leaves with their places.
+Static = tuple[Any, tuple[tuple[int, Any], ...]]
+
+ARRAYS = (jax.Array, np.ndarray, np.number, float, complex)
+
+
+@jax.tree_util.register_pytree_node_class
+class Partitioned(Generic[T]):
+    """A pytree that can pass through `jit` whatever its leaves are.
+
+    Leaves of the `dynamic` types are traced. The others, such as the activation functions of an
+    Equinox module, are static.
+    """
+
+    def __init__(self, arrays: list[Any], static: Static) -> None:
+        self.arrays, self.static = arrays, static
+
+    @staticmethod
+    def of(tree: T, dynamic: tuple[type, ...] = ARRAYS) -> "Partitioned[T]":
+        leaves, structure = jax.tree.flatten(tree)
+        arrays, others = [], []
+        for place, leaf in enumerate(leaves):
+            if isinstance(leaf, dynamic) or is_traced(leaf):
+                arrays.append(leaf)
+            else:
+                others.append((place, leaf))
+        return Partitioned(arrays, (structure, tuple(others)))
+
+    def whole(self) -> T:
+        """The pytree again."""
+        structure, others = self.static
+        leaves = list(self.arrays)
+        for place, leaf in others:
+            leaves.insert(place, leaf)
+        return structure.unflatten(leaves)
+
+    def tree_flatten(self) -> tuple[list[Any], Static]:
+        return self.arrays, self.static
+
+    @classmethod
+    def tree_unflatten(cls, static: Static, arrays: Any) -> "Partitioned[T]":
+        return cls(list(arrays), static)
+
+
+def model_jit(function: Callable[Concatenate[T, P], R]) -> Callable[Concatenate[T, P], R]:
+    """`jax.jit` for a function whose first argument is a model, whatever its leaves are."""
+    compiled = jax.jit(lambda parts, *rest, **named: function(parts.whole(), *rest, **named))
+    first = next(iter(inspect.signature(function).parameters))
+
+    @wraps(function)
+    def call(*arguments: Any, **named: Any) -> R:
+        model, *rest = arguments or [named.pop(first)]
+        return compiled(Partitioned.of(model), *rest, **named)
+
+    return call
+
+
+def is_traced(value: object) -> bool:
+    """Whether a value is one of JAX's stand-ins, inside `jit`, `grad` or `vmap`."""
+    return isinstance(value, jax.core.Tracer)
+
+
+def select(condition: jax.Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` over pytrees, with the condition on the leading axes."""
+
+    def pick(first: jax.Array, second: jax.Array) -> jax.Array:
+        trailing = (1,) * (jnp.ndim(second) - condition.ndim)
+        return jnp.where(condition.reshape(condition.shape + trailing), first, second)
+
+    return jax.tree.map(pick, chosen, otherwise)
+
+
+def varying_like(tree: T, like: Any) -> T:
+    """The same values, typed as differing between devices wherever a leaf of `like` does.
+
+    Inside a caller's `shard_map`, a loop's first state must have the type of its later ones.
+    """
+    if not jax.sharding.get_abstract_mesh().manual_axes:
+        return tree
+    corners = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(like)]
+    # Always true, which the compiler sees.
+    true = jnp.concatenate([corner == corner for corner in corners]).any() | True
+    return jax.tree.map(lambda leaf: jnp.where(true, leaf, leaf), tree)

@@ -1,0 +1,87 @@
+"""Gives a batch its derivatives: those of the answer, never of the search."""
+
+from functools import partial
+from typing import Any
+
+import jax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+
+from jaxmatch.backend.trees import Partitioned
+from jaxmatch.domain import Model
+from jaxmatch.match.batching import Job, Plan, run_batch
+from jaxmatch.match.implicit import local_matcher
+from jaxmatch.match.packing import Layout
+from jaxmatch.result import MatchResult
+from jaxmatch.solvers.ideal import Ideal
+from jaxmatch.solvers.problem import Goal
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def differentiable_batch(job: Job, plan: Plan) -> MatchResult:
+    """`run_batch`. Nothing more is traced or compiled until it is differentiated."""
+    return run_batch(job, plan)
+
+
+@partial(differentiable_batch.defjvp, symbolic_zeros=True)
+def _with_slopes(
+    plan: Plan, primals: tuple[Job], tangents: tuple[Job]
+) -> tuple[MatchResult, MatchResult]:
+    job, (tangent,) = _first_order_only(*primals), tangents
+    if isinstance(job.solver.whole(), Ideal):
+        raise ValueError(
+            "solver 'ideal' has no derivative, because its answer is not an optimum of the model: "
+            "differentiate solver 'auto' on jaxmatch.ideal_l_network() instead"
+        )
+    result = run_batch(job, plan)
+    moves = [
+        None if isinstance(each, SymbolicZero) else each
+        for each in (*tangent.model.arrays, tangent.table)
+    ]
+    slopes = {}
+    if result.status.size and any(each is not None for each in moves):
+        flat = plan.placement.gathered(result.controls).reshape(result.status.size, -1)
+        slopes = _slopes(job.model, job.table, flat, moves, plan.goal, plan.layout)
+
+    def slope_of(name: str, field: jax.Array) -> Any:
+        if name in slopes:
+            return slopes[name].reshape(field.shape)
+        return zero_from_primal(field, symbolic_zeros=True)
+
+    return result, MatchResult(*map(slope_of, result._fields, result))
+
+
+@partial(jax.jit, static_argnums=(4, 5))
+def _slopes(
+    model: Partitioned[Model],
+    table: jax.Array,
+    controls: jax.Array,
+    moves: list[jax.Array | None],
+    goal: Goal,
+    layout: Layout,
+) -> dict[str, jax.Array]:
+    """How the result's real and complex fields move, as the model's arrays and the table do."""
+    values = [*model.arrays, table]
+    moving = [place for place, move in enumerate(moves) if move is not None]
+
+    with jax.default_matmul_precision("highest"):
+        nearby = local_matcher(model.whole(), goal, layout.unpack(table), controls)
+
+        def match(*moved: jax.Array) -> dict[str, jax.Array]:
+            changed = dict(zip(moving, moved, strict=True))
+            *arrays, table = (changed.get(place, each) for place, each in enumerate(values))
+            return nearby(Partitioned(arrays, model.static).whole(), layout.unpack(table))
+
+        return jax.jvp(match, [values[at] for at in moving], [moves[at] for at in moving])[1]
+
+
+@jax.custom_jvp
+def _first_order_only(job: Job) -> Job:
+    return job
+
+
+@_first_order_only.defjvp
+def _refuse_second_order(primals: Any, tangents: Any) -> Any:
+    raise ValueError(
+        "a match has first derivatives only: for second ones, take finite differences of its "
+        "gradient in float64"
+    )
