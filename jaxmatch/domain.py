@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 # What the public calls take: scalars, nested lists, NumPy or JAX arrays.
-ArrayLike = jax.Array | np.ndarray | np.number | bool | int | float | complex | Sequence[Any]
+ArrayLike = jax.typing.ArrayLike | Sequence[Any]
 # For formulas that serve on the host and on the device alike.
 AnyArray = TypeVar("AnyArray", jax.Array, np.ndarray)
 
@@ -123,7 +123,8 @@ class Model(Protocol):
     """Any pytree with these two members is a model of a tuner.
 
     It may also have an `accuracy` with a `sigma`, the RMS error of S, which the status allows
-    for. The names `inverse`, `lumped` and `fraction` are reserved for jaxmatch's own models.
+    for. The names `inverse`, `lumped`, `fraction` and `measured_setting` are reserved for
+    jaxmatch's own models.
     """
 
     @property
@@ -176,7 +177,7 @@ def broadcast_state(
     )
 
 
-def in_band(domain: Domain, frequency: ArrayLike) -> ArrayLike:
+def in_band(domain: Domain, frequency: AnyArray) -> AnyArray:
     """Whether each frequency is in the band. NaN is not."""
     lowest, highest = domain.band
     return (frequency >= lowest * (1 - EDGE_TOLERANCE)) & (
@@ -184,9 +185,9 @@ def in_band(domain: Domain, frequency: ArrayLike) -> ArrayLike:
     )
 
 
-def in_range(domain: Domain, controls: ArrayLike) -> ArrayLike:
+def in_range(domain: Domain, controls: AnyArray) -> AnyArray:
     """Whether each setting `(..., K)` is within the controls' ranges. NaN is not."""
-    inside = True
+    inside: Any = True
     for index, control in enumerate(domain.controls):
         value = controls[..., index]
         inside &= (value >= control.lower - control.slack) & (

@@ -53,7 +53,7 @@ class Sweep:
     def __len__(self) -> int:
         return len(self.frequency)
 
-    def __getitem__(self, rows: ArrayLike) -> "Sweep":
+    def __getitem__(self, rows: slice | np.ndarray | Sequence[int]) -> "Sweep":
         """The sweep of some rows, picked by a slice, a mask or indices."""
         return Sweep(
             self.frequency[rows], self.controls[rows], self.s[rows], self.names, self.units

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 
-_CPU_OPTIONS = {
+_CPU_OPTIONS: dict[str, Any] = {
     # XLA leaves half of an AVX-512 register unused unless asked; activations gain most.
     "xla_cpu_prefer_vector_width": 512,
     # The higher levels take longer to compile, and our kernels run no faster for them.

@@ -4,11 +4,15 @@ XLA vectorises real arithmetic far better than its complex type, whose division 
 value also pay for overflow guards that reflections, being of order one, do not need.
 """
 
+from typing import Any, TypeAlias
+
 import jax
 import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.domain import ArrayLike
+
+Operand: TypeAlias = "Pair | jax.Array | float"
 
 
 @struct.dataclass
@@ -36,24 +40,24 @@ class Pair:
     def __abs__(self) -> jax.Array:
         return safe_sqrt(self.power())
 
-    def __getitem__(self, index: ArrayLike) -> "Pair":
+    def __getitem__(self, index: Any) -> "Pair":
         return Pair(self.re[index], self.im[index])
 
     def __neg__(self) -> "Pair":
         return Pair(-self.re, -self.im)
 
-    def __add__(self, other: ArrayLike) -> "Pair":
+    def __add__(self, other: Operand) -> "Pair":
         if isinstance(other, Pair):
             return Pair(self.re + other.re, self.im + other.im)
         return Pair(self.re + other, self.im)
 
-    def __sub__(self, other: ArrayLike) -> "Pair":
+    def __sub__(self, other: Operand) -> "Pair":
         return self + -other
 
-    def __rsub__(self, other: ArrayLike) -> "Pair":
+    def __rsub__(self, other: Operand) -> "Pair":
         return -self + other
 
-    def __mul__(self, other: ArrayLike) -> "Pair":
+    def __mul__(self, other: Operand) -> "Pair":
         if isinstance(other, Pair):
             return Pair(
                 self.re * other.re - self.im * other.im, self.re * other.im + self.im * other.re

@@ -37,7 +37,7 @@ def from_table(table: jax.Array, like: Any) -> Any:
             parts.append(part.reshape(len(table), *leaf.shape))
             start += leaf.size
         decoded.append(_decode(parts, leaf.dtype))
-    return structure.unflatten(decoded)
+    return jax.tree.unflatten(structure, decoded)
 
 
 def row_like(rows: Any) -> Any:

@@ -40,7 +40,7 @@ class Element(Protocol):
 
 @struct.dataclass
 class _Component:
-    value: ArrayLike | Tunable
+    value: ArrayLike | Control | Tunable
     unit: ClassVar[str]
 
     def __post_init__(self) -> None:

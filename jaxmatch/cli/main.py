@@ -103,7 +103,11 @@ def _parser() -> argparse.ArgumentParser:
     add = command("fit", "make a model of a tuner from its sweeps")
     add("sweeps", type=Path, help="a folder of two-ports, a manifest, or a CSV, MDIF or CITI file")
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="the model file to write")
-    add("--kind", choices=("auto", "rational", "compact", "paper"), default="auto")
+    add(
+        "--kind",
+        choices=("auto", "rational", "table", "neural", "compact", "paper"),
+        default="auto",
+    )
     _add_levels(add)
     add("--delay", metavar="T1,T2", help="each port's one-way delay, such as 4.3ns,5.2ns "
         "(default: estimated)")  # fmt: skip

@@ -19,7 +19,9 @@ from jaxmatch.reflection import REFERENCE_OHMS
 DEFAULT_POINTS = 201
 
 
-def to_network(model: Model, controls: ArrayLike, frequency: ArrayLike = None) -> skrf.Network:
+def to_network(
+    model: Model, controls: ArrayLike, frequency: ArrayLike | None = None
+) -> skrf.Network:
     """A model at one setting, as a scikit-rf two-port at 50 ohm.
 
     Args:

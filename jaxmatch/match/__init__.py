@@ -73,7 +73,7 @@ def match_batch(
     """
     if controls is None:
         raise ValueError("controls must be the present setting; for a known load use match_load")
-    inputs = [frequency, gamma_in, limit, noise, controls]
+    inputs: list[ArrayLike | None] = [frequency, gamma_in, limit, noise, controls]
     return _match(model, inputs, solver, key, Goal(objective), devices, pool)
 
 

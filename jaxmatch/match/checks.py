@@ -8,8 +8,7 @@ import numpy as np
 
 from jaxmatch.backend.trees import ARRAYS, Partitioned, is_traced
 from jaxmatch.domain import Domain, Model
-from jaxmatch.models.neural import NeuralModel
-from jaxmatch.models.rational import RationalModel
+from jaxmatch.models.fitted import FittedModel
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import named_solver
 from jaxmatch.solvers.driver import Pool
@@ -39,7 +38,7 @@ def checked_model(model: Model) -> Partitioned[Model]:
 
 def check_s_params(model: Partitioned[Model]) -> None:
     """Try a model's `s_params` on shapes alone. It runs once, while the matcher is traced."""
-    if isinstance(model.whole(), NeuralModel | RationalModel):
+    if isinstance(model.whole(), FittedModel):
         return
     name = f"{type(model.whole()).__name__}.s_params"
     frequency, controls = jnp.zeros(7), jnp.zeros((7, len(model.whole().domain.controls)))

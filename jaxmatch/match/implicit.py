@@ -15,7 +15,7 @@ from jax.lax import stop_gradient
 
 from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.backend.trees import select, varying_like
+from jaxmatch.backend.trees import Partitioned, select, varying_like
 from jaxmatch.domain import Model
 from jaxmatch.match.pipeline import Recovered, Rows, Trial, recover, report, try_setting
 from jaxmatch.match.uncertainty import ANYWHERE
@@ -138,10 +138,10 @@ def _moves_of_minima(
     parts = jax.tree.map(lambda leaf: jnp.take(leaf, order, axis=0, mode="clip"), rows)
     live = jnp.take(wanted, order, mode="fill", fill_value=False)
 
+    fixed = stop_gradient(Partitioned.of(problems.model)).whole()
+
     def settle(frequency: jax.Array, load: Pair, controls: jax.Array) -> tuple[jax.Array, ...]:
-        return _settle(
-            Problem(stop_gradient(problems.model), frequency, load, goal), controls, smooth
-        )
+        return _settle(Problem(fixed, frequency, load, goal), controls, smooth)
 
     def settle_block(part: Any) -> Any:
         return jax.vmap(settle)(*jax.tree.map(lambda leaf: leaf[0], part))

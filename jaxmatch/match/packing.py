@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import is_traced
-from jaxmatch.domain import ArrayLike, Domain, describe_band, in_band, in_range
+from jaxmatch.domain import Domain, describe_band, in_band, in_range
 from jaxmatch.match.pipeline import Rows
 from jaxmatch.result import Status
 
@@ -144,7 +144,7 @@ def _describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
     return f"{invalid} of {count} rows are INVALID: {found or 'just past an edge of the domain'}"
 
 
-def _numbers(name: str, values: ArrayLike, kinds: str = "biuf") -> Any:
+def _numbers(name: str, values: Any, kinds: str = "biuf") -> Any:
     if not is_traced(values):
         try:
             values = np.asarray(values)
@@ -158,7 +158,7 @@ def _numbers(name: str, values: ArrayLike, kinds: str = "biuf") -> Any:
     return values
 
 
-def _control_columns(domain: Domain, controls: ArrayLike) -> list[Any]:
+def _control_columns(domain: Domain, controls: Any) -> list[Any]:
     controls, count = _numbers("controls", controls), len(domain.controls)
     if count == 1 and controls.ndim == 0:
         return [controls]

@@ -107,6 +107,9 @@ def match_rows(
 
     present = _middle(model.domain)[None] if rows.controls is None else found.row.controls
     controls = jnp.where(found.valid[:, None], jnp.nan_to_num(search.controls), present)
+    if hasattr(model, "measured_setting") and not goal.across:
+        inside = model.measured_setting(found.row.frequency, controls)
+        controls = select(found.valid, inside, controls)
     controls = nearest_setting(model.domain, controls)
     evaluate = jax.vmap(lambda state: try_setting(model, *state))
     if trials is None:

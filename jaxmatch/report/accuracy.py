@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from jaxmatch import plot
-from jaxmatch.domain import ArrayLike
 from jaxmatch.fitting.datasets import predict, random_sweep, real_parts
 from jaxmatch.match import match_load
 from jaxmatch.models.neural import NeuralModel, TrainedNetwork
@@ -155,7 +154,7 @@ def _errors(predicted: np.ndarray, true: np.ndarray) -> tuple[np.ndarray, np.nda
     return absolute, absolute / np.maximum(abs(true), np.finfo(np.float32).eps)
 
 
-def _parts(values: ArrayLike) -> np.ndarray:
+def _parts(values: np.ndarray | jax.Array) -> np.ndarray:
     return np.column_stack([values.real, values.imag])
 
 

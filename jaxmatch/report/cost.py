@@ -12,7 +12,6 @@ import jax
 import numpy as np
 
 from jaxmatch.io.model_file import save_model
-from jaxmatch.models.neural import NeuralModel
 from jaxmatch.report.experiment import Experiment, Run, Section
 from jaxmatch.study import published
 from jaxmatch.study.tables import Table
@@ -23,7 +22,7 @@ _LATENCY_SCENARIOS = 30
 def cost(experiment: Experiment, runs: dict[str, Run]) -> Section:
     """Size, arithmetic, memory and latency of the paper's solvers and of `auto`."""
     model = experiment.model
-    forward = model.network.params if isinstance(model, NeuralModel) else model.coefficients
+    forward = experiment.weights
     measured: list[list] = []
     estimated: list[list] = []
     for name in (*experiment.paper_solvers, "auto"):

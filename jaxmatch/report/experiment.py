@@ -62,12 +62,20 @@ class Experiment:
         return ["sapso", "adam", *(["ims"] if self.model.inverse else [])]
 
     @property
+    def weights(self) -> object:
+        """The pytree of what was fitted to give S."""
+        model = self.model
+        if isinstance(model, NeuralModel):
+            return model.network.params
+        return model.replace(accuracy=None, inverse=None)
+
+    @property
     def flops(self) -> int:
         """Of the matmuls in one evaluation of the model."""
         model = self.model
-        return (
-            model.network.flops if isinstance(model, NeuralModel) else 2 * model.coefficients.size
-        )
+        if isinstance(model, NeuralModel):
+            return model.network.flops
+        return 2 * sum(leaf.size for leaf in jax.tree.leaves(self.weights))
 
     def affordable(self, solver: str, seconds: float, runs: int = 1) -> int:
         """How many scenarios fit in about this time on two cores."""

@@ -63,11 +63,11 @@ ACCELERATOR_POOL = Pool()
 
 
 class Scenario(NamedTuple):
-    """One row's problem and search. `index`, its place in the caller's batch, seeds it."""
+    """One row's problem and search. Its `place` in the caller's batch seeds it."""
 
     frequency: jax.Array
     load: Pair
-    index: jax.Array
+    place: jax.Array
     active: jax.Array
     search: Search
 
@@ -125,7 +125,7 @@ class Driver:
         """A solver's `init` for all scenarios, and then its `step` for those that go on."""
 
         def key_of(row: Scenario, number: Any) -> jax.Array:
-            return jax.random.fold_in(jax.random.fold_in(self.key, row.index), number)
+            return jax.random.fold_in(jax.random.fold_in(self.key, row.place), number)
 
         @jax.jit
         def init(row: Scenario) -> tuple[Scenario, Any]:
@@ -189,7 +189,7 @@ def work_off(
 
     numbers = jnp.arange(idle, dtype=jnp.int32)
     ring, end = join(numbers, 0, numbers, wanted)
-    first = varying_like((table, ring, jnp.int32(0), end), (table, wanted))
+    first: tuple[jax.Array, ...] = varying_like((table, ring, jnp.int32(0), end), (table, wanted))
     return jax.lax.while_loop(lambda loop: loop[2] < loop[3], turn, first)[0]
 
 

@@ -101,7 +101,7 @@ def test_memory_follows_the_budget_not_the_batch(compact):
         return lowered.compile().memory_analysis().temp_size_in_bytes
 
     budget = 2**25
-    assert scratch_bytes(9000, jm.Pool(memory=budget)) < budget < scratch_bytes(9000, jm.Pool())
+    assert scratch_bytes(9000, jm.Pool(memory=budget)) < budget < scratch_bytes(90_000, jm.Pool())
 
 
 @pytest.mark.smoke

@@ -117,15 +117,15 @@ def test_a_particle_out_of_range_pays_the_whole_penalty(penalty):
 def test_the_matcher_runs_that_swarm_with_each_rows_own_numbers():
     with float64():
         key = jax.random.key(3)
-        solver = SAPSO(particles=12, iterations=40)
+        solver = SAPSO(particles=12, iterations=40, threshold=0.03)
         result = jm.match_load(jm.ideal_l_network(), FREQUENCY, LOADS, solver=solver, key=key)
         for row, load in enumerate(LOADS):
             keys = (jax.random.fold_in(jax.random.fold_in(key, row), t) for t in range(41))
             paper = enumerate(paper_sapso(load, random_numbers(keys, 12)))
-            t, best = next((t, at[2]) for t, at in paper if at[3] < 0.005 or t == 40)
+            t, best = next((t, at[2]) for t, at in paper if at[3] < 0.03 or t == 40)
             np.testing.assert_allclose(result.controls[row], best, atol=1e-8)
             assert (result.iterations[row], result.evaluations[row]) == (t, 12 * (t + 1))
-        assert result.iterations[0] < result.iterations[1] == 40
+        assert 0 < result.iterations[0] < result.iterations[1] == 40
 
 
 @pytest.mark.parametrize("load", LOADS)

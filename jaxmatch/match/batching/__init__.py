@@ -90,7 +90,7 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
         part = np.zeros((len(table), length), table.dtype)
         part[:, :size] = table[:, first : first + size]
         arguments = job.model, job.solver, part, np.array([*seed, size, first], np.uint32)
-        if place.mesh is None:
+        if not isinstance(place.mesh, Mesh):
             # Starting returns at once, unless it compiles, which only one thread should do.
             with _COMPILING:
                 return _outermost()(*arguments, program)
@@ -104,7 +104,9 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
     parts = _in_lanes(start, count) if in_lanes else [_trimmed(start(0, count), count)]
     # Joined by NumPy, because on the device that would compile for every length.
     fields = map(np.concatenate, zip(*parts, strict=True))
-    return place.put(MatchResult(*(each.reshape(plan.shape + each.shape[1:]) for each in fields)))
+    return place.put(
+        MatchResult._make(each.reshape(plan.shape + each.shape[1:]) for each in fields)
+    )
 
 
 def padded_length(count: int) -> int:
@@ -147,7 +149,7 @@ def _in_lanes(start: Callable[[int, int], MatchResult], count: int) -> list[Matc
 
 
 def _trimmed(result: MatchResult, count: int) -> MatchResult:
-    return MatchResult(*(np.asarray(field)[:count] for field in result))
+    return MatchResult._make(np.asarray(field)[:count] for field in result)
 
 
 def _run(
@@ -162,12 +164,13 @@ def _run(
     padded = program.shape is None
 
     def work(shared: Any, table: jax.Array, index: jax.Array, count: jax.Array) -> MatchResult:
-        model, solver, seed, first = shared[0].whole(), shared[1].whole(), *shared[2:]
-        solver = solver or best_solver(model, program.goal)
+        parts, settings, seed, first = shared
+        model = parts.whole()
+        solver = settings.whole() or best_solver(model, program.goal)
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         table, index = varying_like((table, first + index), (shared, table))
-        rows, count = program.layout.unpack(table), count if padded else None
-        return match_rows(model, solver, program.goal, program.pool, rows, key, index, count)
+        rows, real = program.layout.unpack(table), count if padded else None
+        return match_rows(model, solver, program.goal, program.pool, rows, key, index, real)
 
     # Covers the matmuls of a user's own model too.
     with jax.default_matmul_precision("highest"):

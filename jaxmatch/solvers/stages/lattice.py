@@ -7,8 +7,9 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxmatch.domain import ArrayLike, real_array
+from jaxmatch.domain import real_array
 from jaxmatch.solvers.problem import Problem
 from jaxmatch.solvers.stages.base import Loop, Progress, Search
 

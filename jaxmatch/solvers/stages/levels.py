@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxmatch.domain import ArrayLike, Domain, real_array
+from jaxmatch.domain import Domain, real_array
 from jaxmatch.solvers.problem import Problem
 from jaxmatch.solvers.stages.base import Pass, Search, Stage
 from jaxmatch.solvers.stages.lattice import Exhaustive, lattice_indices, lowest

@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import select
-from jaxmatch.domain import ArrayLike
 from jaxmatch.solvers.problem import Goal, Problem
 
 # The worst of several frequencies has corners. It is rounded off over this much |Γ|.

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.domain import ArrayLike, Domain, real_array
+from jaxmatch.domain import Domain, real_array
 from jaxmatch.solvers.problem import Problem
 from jaxmatch.solvers.stages.base import Pass, Search
 from jaxmatch.solvers.stages.lattice import lattice_indices, lowest

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 
-from jaxmatch.domain import ArrayLike, Domain, real_array
+from jaxmatch.domain import Domain, real_array
 from jaxmatch.solvers.problem import Problem
 from jaxmatch.solvers.stages.base import Loop, Progress, Search
 from jaxmatch.solvers.stages.lattice import block_length, lattice_block, lattice_indices, lowest
