@@ -4,6 +4,7 @@ The folder holds other people's data, which docs/your-tuner.md lists.
 """
 
 import argparse
+import re
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -64,7 +65,7 @@ def not_lumped() -> list[list]:
 def slide_screw(path: Path) -> list[list]:
     """Hold out every fifth row of the file, five ways."""
     table = np.loadtxt(path, delimiter=",", skiprows=1)
-    s = (table[:, 3::2] + 1j * table[:, 4::2])[:, [0, 2, 1, 3]].reshape(-1, 2, 2)
+    s = _two_ports(table[:, 3::2] + 1j * table[:, 4::2])
     sweep, rows = jm.Sweep(table[:, 0], table[:, 1:3], s), []
     scaled = (sweep.controls - sweep.controls.min(axis=0)) / np.ptp(sweep.controls, axis=0)
     for split in range(5):
@@ -84,6 +85,61 @@ def slide_screw(path: Path) -> list[list]:
             f"{moved[0]:.0f} and {moved[1]:.0f} steps from the measured state",
         ])  # fmt: skip
     return rows
+
+
+def wideband(path: Path) -> list[list]:
+    """Hold out every fifth state of a Maury .tunx file, five ways."""
+    blocks = re.split(r"Band 1, Posn \d+:", path.read_text())[1:]
+    table = np.array([block.split() for block in blocks], float)
+    states, lines = table[:, [0, 2]], table[:, 3:].reshape(len(table), -1, 9)
+    s = _two_ports(lines[..., 1::2] * np.exp(1j * np.radians(lines[..., 2::2])))
+    frequency, rows = 1e9 * lines[..., 0], []
+    sweep = jm.Sweep(frequency.ravel(), states.repeat(s.shape[1], axis=0), s.reshape(-1, 2, 2))
+    for split in range(5):
+        held = np.repeat(np.arange(len(states)) % 5 == split, s.shape[1])
+        rows.append([f"8 to 12 GHz, states {split} modulo 5 held out", _calibrated(sweep, held)])
+    return rows
+
+
+def two_frequencies(path: Path) -> list[list]:
+    """Hold out every fifth row of a Maury .tun file, whose frequencies use different probes."""
+    tables = []
+    for block in path.read_text().split("\nFreq")[1:]:
+        table = np.array([each.split() for each in block.split("Position")[1:]], float)
+        tables.append(np.c_[np.full(len(table), 1e9 * float(block.split()[0])), table])
+    table = np.vstack(tables)
+    sweep = jm.Sweep(table[:, 0], table[:, 1:4], _two_ports(table[:, 4::2] + 1j * table[:, 5::2]))
+    held = np.arange(len(sweep)) % 5 == 3
+    return [["2.01 and 6.01 GHz, rows 3 modulo 5 held out", _calibrated(sweep, held)]]
+
+
+def _two_ports(columns: np.ndarray) -> np.ndarray:
+    """From S11, S21, S12, S22 on a last axis."""
+    return columns[..., [0, 2, 1, 3]].reshape(*columns.shape[:-1], 2, 2)
+
+
+def _calibrated(sweep: jm.Sweep, held: np.ndarray) -> str:
+    """A fit against a quintic RBF at each frequency, and its status at and between them."""
+    start = time.perf_counter()
+    fitted = jm.fit(sweep[~held])
+    seconds, test, errors = time.perf_counter() - start, sweep[held], []
+    for frequency in np.unique(sweep.frequency):
+        here = sweep[sweep.frequency == frequency]
+        out, spans = held[sweep.frequency == frequency], np.ptp(here.controls, axis=0)
+        scaled = here.controls[:, spans > 0] / spans[spans > 0]
+        rbf = RBFInterpolator(scaled[~out], here.s[~out], kernel="quintic")
+        errors.append(rbf(scaled[out]) - here.s[out])
+    loads, (low, high) = np.asarray(jm.recover_load(test.s, 0)), fitted.domain.band
+    between = low + (high - low) * np.linspace(0.001, 0.999, 200)
+    at, off = (
+        np.mean(jm.match_load(fitted, f, load).status == jm.Status.OK)
+        for f, load in ((test.frequency, loads), (between, loads[:200]))
+    )
+    return (
+        f"MAE {model_error(fitted, test):.1e} (quintic RBF "
+        f"{mean_absolute_error(np.concatenate(errors)):.1e}) in {seconds:.0f} s; "
+        f"{at:.0%} of their loads OK, and {off:.0%} between the frequencies"
+    )
 
 
 def phase_shifter(folder: Path) -> list[list]:
@@ -127,6 +183,8 @@ def main() -> None:
     show(Table("Simulated tuners", columns, stepped() + not_lumped()))
     if folder:
         rows = slide_screw(folder / "slide_screw_tuner" / "sweep_2010mhz.csv")
+        rows += wideband(folder / "slide_screw_tuner" / "sweep_8_to_12ghz.tunx")
+        rows += two_frequencies(folder / "slide_screw_tuner" / "two_frequencies.tun")
         rows += phase_shifter(folder / "phase_shifter") + antenna(
             folder / "antenna" / "gnss_patch.s1p"
         )

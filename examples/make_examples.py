@@ -1,11 +1,14 @@
 """Simulate the example files again: `python examples/make_examples.py`."""
 
+from functools import partial
 from pathlib import Path
 
 import jax
 import numpy as np
 
 import jaxmatch as jm
+from jaxmatch.study.bench import even_states, measure
+from jaxmatch.study.field_tuners import CABLED_L, cabled_l
 
 HERE = Path(__file__).parent
 
@@ -15,6 +18,18 @@ def write_touchstone(path: Path, frequency: np.ndarray, s: np.ndarray, comment: 
     parts = np.ascontiguousarray(s.swapaxes(1, 2), complex).view(float).reshape(len(s), -1)
     header = f"! {comment}\n# MHz S RI R 50"
     np.savetxt(path, np.column_stack([frequency / 1e6, parts]), "%.6g", header=header, comments="")
+
+
+def cabled_bench() -> None:
+    """An L network behind cables of 0.9 and 1.1 m. One file has its ports swapped."""
+    states = even_states(CABLED_L, 4).round(1)
+    sweep = measure(partial(cabled_l, metres=(0.9, 1.1)), CABLED_L, states, 81)
+    (HERE / "cabled").mkdir(exist_ok=True)
+    for cp, cs in states:
+        one = sweep[(sweep.controls == (cp, cs)).all(axis=1)]
+        s = one.s[:, ::-1, ::-1] if (cp, cs) == (3.7, 6.8) else one.s
+        path = HERE / "cabled" / f"Cp={cp:g}pF_Cs={cs:g}pF.s2p"
+        write_touchstone(path, one.frequency, s.round(5), "Simulated, with cables and noise 1e-3")
 
 
 def main() -> None:
@@ -33,6 +48,7 @@ def main() -> None:
     impedance = 14 + 1j * (omega * 4e-9 - 1 / (omega * 1.3e-12))
     gamma = (impedance - 50) / (impedance + 50)
     write_touchstone(HERE / "antenna.s1p", frequency, gamma[:, None, None], "A simulated antenna")
+    cabled_bench()
 
 
 if __name__ == "__main__":

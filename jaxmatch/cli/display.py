@@ -91,8 +91,8 @@ def _weak_places(model: FittedModel) -> Iterator[str]:
     runs = np.split(rows, changes)[not weak[0] :: 2]
     runs.sort(key=lambda run: -sigma[run].mean())
     for run in runs[:_MOST_WEAK_PLACES]:
-        share = np.mean(sigma[run] > _WEAK)
-        yield f"{max(share, 0.01):.0%} of settings have an error over {_WEAK}, up to {described(run)}"
+        share = max(np.mean(sigma[run] > _WEAK), 0.01)
+        yield f"{share:.0%} of settings have an error over {_WEAK}, up to {described(run)}"
     if len(runs) > _MOST_WEAK_PLACES:
         yield f"and {len(runs) - _MOST_WEAK_PLACES} more places; --plot draws them all"
 

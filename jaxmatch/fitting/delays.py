@@ -127,7 +127,10 @@ def _judged(traces: "_Traces", trips: np.ndarray, shifted: bool) -> Delays:
     if not (shifted or negative or possible):
         return Delays(seconds)
     if shifted or negative:
-        cause = f"the delays seem to be {_named(trips / 2)}, which is negative or near aliasing"
+        fault = (
+            f"too long for steps of {1e-6 / period:.3g} MHz" if shifted else "negative or aliased"
+        )
+        cause = f"the delays seem to be {_named(trips / 2)}, of which one is {fault}"
     else:
         cause = f"delays of {_named(trips / 2)} and of {_named(possible[0] / 2)} fit equally well"
     caution = (

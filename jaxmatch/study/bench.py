@@ -47,7 +47,7 @@ def measure(
     seed: int = 0,
 ) -> Sweep:
     """Each of the `states` `(M, K)` at these frequencies, or at so many across the band."""
-    if isinstance(frequencies, int):
+    if isinstance(frequencies, int | np.integer):
         frequencies = np.linspace(*domain.band, frequencies)
     frequency, controls = np.tile(frequencies, len(states)), np.repeat(states, len(frequencies), 0)
     errors = np.random.default_rng(seed).normal(size=(len(frequency), 2, 2, 2)) @ [1, 1j]

@@ -62,6 +62,16 @@ def test_a_version_1_checkpoint_still_resumes_and_no_other_run_may_use_it(
     assert history[-1, 1] == pytest.approx(stored[79, 1], rel=0.1)
 
 
+def test_a_checkpoint_of_the_rows_as_they_were_given_resumes(sweep, tmp_path, monkeypatch):
+    backwards, path = sweep[::-1], tmp_path / "run.checkpoint"
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("jaxmatch.learn.in_fixed_order", lambda rows: rows)
+        interrupt_at(patch, 23)
+        jm.fit(backwards, TINY, recipe=GROWING, checkpoint=path)
+    interrupt_at(monkeypatch, 23)
+    assert jm.fit(backwards, TINY, recipe=GROWING, checkpoint=path).network.history[-1, 0] == 100
+
+
 def test_a_network_and_its_inverse_learn_a_small_tuner(sweep, capsys):
     shape = jm.Architecture((16, 16))
     model = jm.fit(sweep, shape, steps=1500, progress=True)

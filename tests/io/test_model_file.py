@@ -32,6 +32,30 @@ def test_version_1_files_still_give_their_values(name):
             )
 
 
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", ["cabled", "network", "table", "gap"])
+def test_version_2_files_still_give_their_values_and_come_back_whole(name, tmp_path):
+    model = jm.load_model(DATA / "format_2" / f"{name}.safetensors")
+    with np.load(DATA / "format_2" / f"{name}.npz") as stored:
+        place = stored["frequency"], stored["controls"]
+        np.testing.assert_allclose(model.s_params(*place), stored["s"], atol=1e-5)
+        np.testing.assert_allclose(model.accuracy.sigma_at(*place), stored["sigma"], rtol=1e-5)
+        assert repr(model) == stored["description"]
+    assert (model.accuracy.set_aside is not None) == (name == "cabled")
+    jm.save_model(model, tmp_path / "model")
+    chex.assert_trees_all_equal(jm.load_model(tmp_path / "model"), model)
+
+
+def test_the_gaps_of_a_version_1_file_are_still_doubted(tmp_path):
+    description, arrays = tensors.read_tensors(DATA / "format_1/rational.safetensors", "model", 1)
+    arrays["accuracy.gaps"] = np.array([[1.6e9, 1.8e9, 0.1]], np.float32)
+    tensors.write_tensors(tmp_path / "model", "model", 1, description, arrays)
+    accuracy = jm.load_model(tmp_path / "model").accuracy
+    np.testing.assert_allclose(
+        accuracy.sigma_at([1.6e9, 1.7e9]) - accuracy.sigma, [0, 0.1], atol=1e-6
+    )
+
+
 def test_unusable_files_name_their_cause(rational, tmp_path):
     path = tmp_path / "model"
     jm.save_model(rational, path)

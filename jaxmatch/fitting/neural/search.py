@@ -1,4 +1,4 @@
-"""The network of `kind="auto"`: small, regularised for the amount of data, and the best of a few."""
+"""The network of `kind="auto"`: the best of a few, regularised for the amount of data."""
 
 import dataclasses
 from collections.abc import Callable

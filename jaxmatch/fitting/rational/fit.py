@@ -104,7 +104,7 @@ def fit_rational(job: Job) -> Fit:
 def _lumped_or_warped(
     form: Form, start: Solution, sweep: Sweep, progress: Progress
 ) -> _Candidate | None:
-    lumped = _finish(form, start, sweep)
+    lumped = _lengthened(_finish(form, start, sweep), sweep)
     if lumped and (lumped.exact() or lumped.unexplained < _NEGLIGIBLE):
         return lumped
     warped = _choose_warps(form, start, sweep, progress)
@@ -114,7 +114,26 @@ def _lumped_or_warped(
     longer, start = _choose_terms(warped[0], warped[1].warps, sweep, progress)
     if longer.terms > form.terms:
         warped = _choose_warps(longer, start, sweep, progress) or (longer, start)
-    return _better(lumped, _finish(*warped, sweep))
+    return _better(lumped, _lengthened(_finish(*warped, sweep), sweep))
+
+
+def _lengthened(fitted: _Candidate | None, sweep: Sweep) -> _Candidate | None:
+    """With a term or two more, if that removes a misfit too faint for held-out rows to show."""
+    if (
+        fitted is None
+        or fitted.exact()
+        or fitted.unexplained > 1.5 * holdout.noise_level(fitted.left)
+    ):
+        return fitted
+    for terms in range(fitted.form.terms + 1, fitted.form.terms + 3):
+        if terms < 0.7 * len(np.unique(sweep.frequency)):
+            form = fitted.form._replace(terms=terms)
+            longer = _finish(
+                form, validation.carried_over(fitted.form, fitted.solution, form), sweep
+            )
+            if longer and longer.exact():
+                return longer
+    return fitted
 
 
 def _better(simpler: _Candidate | None, other: _Candidate | None) -> _Candidate | None:

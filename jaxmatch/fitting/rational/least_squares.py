@@ -151,7 +151,7 @@ def coefficient_table(form: Form, solution: Solution) -> np.ndarray:
 
 
 def _echoes(form: Form, frequency: np.ndarray) -> np.ndarray:
-    """`(..., terms, 4)`: what each of the connectors' coefficients reflects, seen from the tuner."""
+    """`(..., terms, 4)`: each connector coefficient's reflection, seen from the tuner."""
     count = len(form.connector_priors()) // 4
     if not count:
         return np.zeros((*frequency.shape, 0, 4))
@@ -204,7 +204,7 @@ def solve(form: Form, sweep: Sweep, warps: tuple[np.ndarray, ...] = ()) -> Solut
 
 
 def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Solution:
-    """Damped Gauss-Newton on the true error. It removes the linear fit's bias, and fits the rest."""
+    """Damped Gauss-Newton on the true error, which removes the linear fit's bias."""
     design, s = Design(form, sweep.frequency, sweep.controls), sweep.s.reshape(-1, 4)
     precision = form.precisions()
 

@@ -78,7 +78,7 @@ def variances(form: Form, solution: Solution, sweep: Sweep, noise: float) -> lis
         for warp, weights in zip(form.warps, solution.warps, strict=True)
     )
     richer = form._replace(terms=min(form.terms + 1, len(measured)), warps=warps)
-    rival = refine(richer, _carried_over(form, solution, richer), sweep, 2)
+    rival = refine(richer, carried_over(form, solution, richer), sweep, 2)
     found = [
         posterior(richer, rival, sweep, noise),
         disagreement(model, [partial(on_lattice, richer, rival)]),
@@ -183,7 +183,7 @@ def _held_out(
     return replace(sweep, s=errors)[np.isin(fold_of, folds)]
 
 
-def _carried_over(form: Form, solution: Solution, richer: Form) -> Solution:
+def carried_over(form: Form, solution: Solution, richer: Form) -> Solution:
     """The same model, as a solution of a richer form."""
 
     def padded(coefficients: np.ndarray) -> np.ndarray:

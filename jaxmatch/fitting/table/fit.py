@@ -132,7 +132,7 @@ def _scaled(controls: np.ndarray, box: np.ndarray) -> np.ndarray:
 
 
 def _spline(process: Process, sizes: np.ndarray) -> np.ndarray:
-    """`(prod(sizes), O)`: the coefficients that meet the process at the knots, and near each end."""
+    """`(prod(sizes), O)`: coefficients that meet the process at the knots, and near each end."""
     intervals = sizes[0] - 3
     places = np.sort(np.r_[np.arange(intervals + 1), 0.5, intervals - 0.5])
     first = places.astype(int).clip(0, intervals - 1)
