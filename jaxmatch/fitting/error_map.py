@@ -183,7 +183,8 @@ def _edges(measured: np.ndarray, domain: Domain, isolated: bool) -> np.ndarray:
     """The ends of the stretches. A measured frequency beside a gap has a stretch to itself."""
     lowest, highest = measured[[0, -1]]
     gaps = np.column_stack([measured[:-1], measured[1:]])[wide_gaps(measured) | isolated]
-    edges = [np.outer(np.unique(gaps), [1 - _SAME_FREQUENCY, 1 + _SAME_FREQUENCY]).ravel()]
+    ends = np.unique(gaps).clip(1e-3)  # A sweep may start at 0 Hz.
+    edges = [np.outer(ends, [1 - _SAME_FREQUENCY, 1 + _SAME_FREQUENCY]).ravel()]
     if not isolated and len(measured) > 1:
         edges.append((gaps[:, :1] + np.diff(gaps) * _PARTS_OF_A_GAP).ravel())
         # Half by width and half by the count of frequencies; and narrower at the band's edges.

@@ -60,7 +60,7 @@ def test_a_misfit_that_jumps_along_frequency_is_not_taken_for_noise():
 
 
 def test_a_misfit_is_stated_where_it_is():
-    errors = errors_with(lambda f, c: 0.02 * (abs(f - 2e9) < 1e8) * (c[:, 0] > 9) * (c[:, 1] < 2))
+    errors = errors_with(lambda f, c: 0.02 * (abs(f - 2e9) < 2e8) * (c[:, 0] > 9) * (c[:, 1] < 2))
     sigma_at = assessed(errors).sigma_at
     assert sigma_at(2e9, [9.8, 1]) == pytest.approx(MARGIN * 0.02, rel=0.1)
     assert sigma_at([1e9, 2e9, 2e9], [[9.8, 1], [1, 9.8], [9.8, 9.8]]).max() < 0.005

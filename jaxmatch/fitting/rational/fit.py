@@ -83,14 +83,14 @@ def fit_rational(job: Job) -> Fit:
     check_states(domain, job.bare.states)
     sweep = holdout.thinned(job.bare, _MOST_ROWS)
     form = Form(domain, 1, delays=job.delays, pinned=False)
-    free, start = _choose_terms(form, (), sweep, job.progress)
+    free, start = _choose_terms(form, None, sweep, job.progress)
     if _TOO_ROUGH < holdout.roughness(replace(sweep, s=residuals(free, start, sweep))) < np.inf:
         # The misfit jumps from one frequency to the next, which no richer form would follow.
         best = _finish(free, start, sweep)
     else:
         best = _lumped_or_warped(free, start, sweep, job.progress)
         if best is None or (best.form.spread < form.spread and not best.down_to_noise()):
-            pinned = _choose_terms(form._replace(pinned=True), (), sweep, job.progress)
+            pinned = _choose_terms(form._replace(pinned=True), None, sweep, job.progress)
             best = _better(best, _lumped_or_warped(*pinned, sweep, job.progress))
     if best is None:
         raise Unsuited(
@@ -111,7 +111,7 @@ def _lumped_or_warped(
     if warped is None:
         return lumped
     # The controls' misfit had hidden the finer detail in frequency, which may in turn hide more.
-    longer, start = _choose_terms(warped[0], warped[1].warps, sweep, progress)
+    longer, start = _choose_terms(*warped, sweep, progress)
     if longer.terms > form.terms:
         warped = _choose_warps(longer, start, sweep, progress) or (longer, start)
     return _better(lumped, _lengthened(_finish(*warped, sweep), sweep))
@@ -162,7 +162,7 @@ def _assessed(job: Job, fitted: _Candidate, sweep: Sweep) -> Fit:
 
 
 def _choose_terms(
-    form: Form, warps: tuple[np.ndarray, ...], sweep: Sweep, progress: Progress
+    form: Form, like: Solution | None, sweep: Sweep, progress: Progress
 ) -> tuple[Form, Solution]:
     """The form with the series in frequency that best predicts every fifth frequency."""
     sample, controls = holdout.thinned(sweep, _SELECTION_ROWS), len(form.domain.controls)
@@ -170,7 +170,7 @@ def _choose_terms(
     if count < FEWEST_TO_VALIDATE:
         # Too few to spare: each one is needed to follow the curve at all.
         form = form._replace(terms=count, pinned=True)
-        return form, solve(form, sample, warps)
+        return form, solve(form, sample, like)
     held = validation.frequency_folds(sample) == 2
     training, tested = sample[~held], sample[held]
     most = min(len(np.unique(training.frequency)) - 1, len(training) // states_needed(controls))
@@ -180,13 +180,14 @@ def _choose_terms(
     for number, terms in enumerate(lengths):
         progress("choosing the order", number, len(lengths))
         trial = form._replace(terms=terms)
-        solution = solve(trial, training, warps)
+        solution = solve(trial, training, like)
         error = holdout.rms(residuals(trial, solution, tested))
         # Spare terms let a pole and a zero pair up to follow the noise.
         error *= 1 + (not form.pinned and has_pole(trial, solution))
         misses += 1
         if error < 0.997 * best_error:
             trials.append((trial, solution))
+            like = solution
             best_error, misses = error, misses * (error > _CLEAR_GAIN * best_error)
         # A long line shows no gain at all until the series is long enough to follow its phase.
         hopeful = best_error > 0.05 and terms * 2**controls <= 80
@@ -256,7 +257,7 @@ def _finish(form: Form, start: Solution, sweep: Sweep) -> _Candidate | None:
             return None
         form = others.pop(0)
         form = form._replace(terms=max(form.terms, 1))
-        solution = refine(form, solve(form, sweep, solution.warps), sweep, 10)
+        solution = refine(form, solve(form, sweep, solution), sweep, 10)
 
     sample = holdout.thinned(sweep, _SELECTION_ROWS)
     left = replace(sweep, s=residuals(form, solution, sweep))

@@ -50,9 +50,12 @@ class Form(NamedTuple):
 
     def connector_priors(self) -> np.ndarray:
         """The expected size of each of `Solution.connectors`."""
-        # An aliased ripple looks slow, and would be put to use as more terms of the series.
-        priors = _CONNECTOR_PRIORS / (30 if self.delays.aliased else 1)
-        return np.repeat(priors, 4 * (self.delays.seconds is not None))
+        if self.delays.seconds is None:
+            return np.zeros(0)
+        # A ripple that is slow, or aliased so, would be put to use as more terms of the series.
+        slow = 2 * np.abs(self.delays.seconds) * np.ptp(self.domain.band) < 1
+        sizes = np.where(slow, 1e-4, 1 / 30 if self.delays.aliased else 1)
+        return np.outer(_CONNECTOR_PRIORS, np.tile(sizes, 2)).ravel()
 
     def precisions(self) -> np.ndarray:
         """One over the prior variance of each unknown that the entries of S share."""
@@ -183,13 +186,18 @@ def unknowns(solution: Solution) -> int:
     return solution.numerators.size + len(solution.shared(0))
 
 
-def solve(form: Form, sweep: Sweep, warps: tuple[np.ndarray, ...] = ()) -> Solution:
+def solve(form: Form, sweep: Sweep, like: Solution | None = None) -> Solution:
     """Solve N - S D = 0 by linear least squares, reweighted by 1 / D (Sanathanan and Koerner).
 
-    The warps are given. Connectors are not linear, and take a few steps of `refine`.
+    Warps and connectors are not linear, and are taken from `like`. A few steps of `refine` then
+    fit the connectors.
     """
-    basis = Design(form, sweep.frequency, sweep.controls).basis(warps)
-    s = sweep.s.reshape(-1, 4)
+    warps, connectors = like[2:] if like else ((), 0j * form.connector_priors())
+    design = Design(form, sweep.frequency, sweep.controls)
+    basis, s = design.basis(warps), sweep.s.reshape(-1, 4)
+    # Taking out the two sides' reflections in turn undoes them.
+    for side in np.repeat(np.eye(2), 2, axis=1):
+        s = _connected(s, design.echoes, -connectors * np.resize(side, len(connectors)))
     denominator = np.eye(basis.shape[1], dtype=complex)[0]
     variance = 0.0
     for number in range(_REWEIGHTINGS):
@@ -199,8 +207,8 @@ def solve(form: Form, sweep: Sweep, warps: tuple[np.ndarray, ...] = ()) -> Solut
         system = Eliminated(weighted, shared, s * weighted[:, :1], number == 0 or variance > _ROUGH)
         numerators, denominator[form.fixed :] = system.solve(ridge, 0 * ridge)
         variance = np.mean(abs(basis @ numerators / (basis @ denominator)[:, None] - s) ** 2)
-    solution = Solution(numerators, denominator, warps, 0j * form.connector_priors())
-    return refine(form, solution, sweep, 4) if len(solution.connectors) else solution
+    solution = Solution(numerators, denominator, warps, connectors)
+    return refine(form, solution, sweep, 5) if len(solution.connectors) else solution
 
 
 def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Solution:

@@ -177,7 +177,7 @@ def _held_out(
     for fold in folds:
         held = fold_of == fold
         rest = sweep[~held]
-        linear = not (form.warps or len(solution.connectors))
+        linear = form.pinned and not (form.warps or len(solution.connectors))
         fitted = solve(form, rest) if linear else refine(form, solution, rest, 4)
         errors[held] = residuals(form, fitted, sweep[held])
     return replace(sweep, s=errors)[np.isin(fold_of, folds)]
