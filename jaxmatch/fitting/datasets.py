@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmatch.domain import ArrayLike, Control, Domain, Model, nearest_setting, real_array
+from jaxmatch.backend.trees import model_jit
+from jaxmatch.domain import AnyArray, ArrayLike, Control, Domain, Model, nearest_setting, real_array
 from jaxmatch.measurements import Sweep
 from jaxmatch.reflection import input_reflection
 
@@ -22,11 +23,11 @@ class Table(NamedTuple):
     For the "reflection" loss the weights are `(N, 2, O)`: a matrix that acts on a row's error.
     """
 
-    inputs: ArrayLike
-    targets: ArrayLike
-    weights: ArrayLike
+    inputs: np.ndarray | jax.Array
+    targets: np.ndarray | jax.Array
+    weights: np.ndarray | jax.Array
 
-    def rows(self, index: ArrayLike) -> "Table":
+    def rows(self, index: np.ndarray | jax.Array | slice) -> "Table":
         return Table(*(column[index] for column in self))
 
 
@@ -60,7 +61,8 @@ def simulate_sweep(
             )
         frequencies = np.unique(np.linspace(*model.domain.band, frequencies))
     frequency = np.atleast_1d(np.asarray(frequencies, float))
-    states = np.asarray(states, float).reshape(len(states), -1)
+    states = np.asarray(states, float)
+    states = states.reshape(len(states), -1)
     rows = np.tile(frequency, len(states)), np.repeat(states, len(frequency), axis=0)
     return _measure(model, *rows, noise, key)
 
@@ -131,7 +133,7 @@ def state_grid(axes: Sequence[np.ndarray]) -> np.ndarray:
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
 
 
-def predict(model: Model, frequency: ArrayLike, controls: ArrayLike) -> np.ndarray:
+def predict(model: Model, frequency: AnyArray, controls: AnyArray) -> np.ndarray:
     """A model's S for any number of rows, in bounded memory, as a NumPy array."""
     blocks = [np.zeros((0, 2, 2), np.complex64)]
     for start in range(0, len(frequency), _BLOCK_ROWS):
@@ -206,6 +208,6 @@ def _measure(
     return Sweep(frequency, controls, s, model.domain.names, units)
 
 
-@jax.jit
-def _s_params(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+@model_jit
+def _s_params(model: Model, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
     return model.s_params(frequency, controls)

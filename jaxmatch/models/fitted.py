@@ -1,5 +1,6 @@
 """What every model from `fit` has, whatever its kind."""
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING, ClassVar, Self
 
 import jax
@@ -46,7 +47,7 @@ class FittedModel:
         return f"{type(self).__name__}({'; '.join(str(p) for p in parts if p is not None)})"
 
 
-def describe_setting(domain: Domain, setting: ArrayLike) -> str:
+def describe_setting(domain: Domain, setting: Iterable[float]) -> str:
     """A setting in words, such as "Cp=5 pF, Cs=2.5 pF"."""
     pairs = zip(domain.controls, setting, strict=True)
     return ", ".join(f"{each.name}={float(value):g} {each.unit}".rstrip() for each, value in pairs)

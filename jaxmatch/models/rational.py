@@ -99,7 +99,9 @@ class RationalModel(FittedModel):
         return self._summary(f"degree {len(self.coefficients) - 1} in frequency{warps}{inverse}")
 
 
-def _element(warp: Warp | None, control: Control, tone: jax.Array, setting: jax.Array) -> ArrayLike:
+def _element(
+    warp: Warp | None, control: Control, tone: jax.Array, setting: jax.Array
+) -> jax.Array | Pair:
     scaled = to_unit(setting, control.lower, control.upper)
     if warp is None:
         return scaled
@@ -108,7 +110,7 @@ def _element(warp: Warp | None, control: Control, tone: jax.Array, setting: jax.
         # Between levels the steps are interpolated, which gives the solvers a slope to follow.
         count = warp.steps.shape[1]
         numbers = jnp.arange(count, dtype=scaled.dtype)
-        place = jnp.interp(setting, real_array(control.levels), numbers)[..., None]
+        place = jnp.interp(setting, real_array(control.levels or ()), numbers)[..., None]
         nearness = jnp.maximum(1 - abs(place - jax.lax.broadcast_to_rank(numbers, place.ndim)), 0)
         value = value + _dot(sum_series(warp.steps, tone), nearness)
     return value

@@ -8,14 +8,14 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebder
 
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.domain import ArrayLike
+from jaxmatch.domain import AnyArray
 from jaxmatch.models.network import HIGHEST
 
 # The recurrence unrolls into the program, which a longer one would make slow to compile.
 _LONGEST_RECURRENCE = 24
 
 
-def to_unit(values: ArrayLike, lower: float, upper: float) -> ArrayLike:
+def to_unit(values: AnyArray, lower: float, upper: float) -> AnyArray:
     """Values scaled so that the range is [-1, 1]; zero if the range is one point."""
     return (values - (lower + upper) / 2) * (2 / (upper - lower) if upper > lower else 0.0)
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from jaxmatch.domain import ArrayLike, Domain, broadcast_state, real_array
+from jaxmatch.domain import AnyArray, ArrayLike, Domain, broadcast_state, real_array
 from jaxmatch.models.accuracy import Accuracy
 from jaxmatch.models.cables import Cables
 from jaxmatch.models.fitted import FittedModel
@@ -87,7 +87,7 @@ class TableModel(FittedModel):
         return jnp.sum(2 * frequency[..., None] > middles, axis=-1, dtype=jnp.int32)
 
 
-def spline_weights(t: ArrayLike) -> list[ArrayLike]:
+def spline_weights(t: AnyArray) -> list[AnyArray]:
     """The four cubic B-splines that are not zero on an interval, at t from 0 to 1 along it."""
     u = 1 - t
     return [u**3 / 6, 2 / 3 - t * t * (1 + u) / 2, 2 / 3 - u * u * (1 + t) / 2, t**3 / 6]

@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmatch.fitting.datasets import OPAQUE_FLOOR, Table
 from jaxmatch.fitting.recipes import Phase, Recipe
@@ -27,5 +28,5 @@ def row_losses(errors: jax.Array, batch: Table, recipe: Recipe, phase: Phase) ->
     return losses
 
 
-def _length(rows: jax.Array) -> jax.Array:
+def _length(rows: jax.Array | np.ndarray) -> jax.Array:
     return jnp.sqrt(jnp.sum(rows**2, axis=-1) + 1e-14)

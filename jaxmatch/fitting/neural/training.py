@@ -79,10 +79,12 @@ def train(
     ends = np.cumsum([phase.steps for phase in recipe.phases]).tolist()
     shapes = [narrowed(architecture, phase.width) for phase in recipe.phases]
 
+    samples = jnp.asarray(probes[0].inputs)
+
     def blank(step: int) -> TrainState:
         index = int(np.searchsorted(ends, step))
         outputs = training.targets.shape[1]
-        layers = start or initial_layers(shapes[index], probes[0].inputs, outputs, start_key)
+        layers = start or initial_layers(shapes[index], samples, outputs, start_key)
         optimizer = make_optimizer(recipe, recipe.phases[index]).init(layers)
         return TrainState(jnp.int32(0), layers, optimizer, jnp.zeros((HISTORY_ROWS, 3), "float32"))
 
@@ -91,7 +93,7 @@ def train(
     round_steps = min(-(-recipe.steps // HISTORY_ROWS), _MOST_STEPS_PER_ROUND)
     for index, (phase, shape, end) in enumerate(zip(recipe.phases, shapes, ends, strict=True)):
         if index and int(state.step) == ends[index - 1]:
-            layers = widen(state.layers, shapes[index - 1], shape, probes[0].inputs)
+            layers = widen(state.layers, shapes[index - 1], shape, samples)
             state = state._replace(
                 layers=layers, optimizer=make_optimizer(recipe, phase).init(layers)
             )
@@ -130,7 +132,8 @@ def train_until(
 
     def loss(layers: Layers, batch: Table, counted: jax.Array) -> jax.Array:
         errors = _apply(layers, batch, architecture) - batch.targets
-        return jnp.sum(counted * row_losses(errors, batch, recipe, phase)) / recipe.batch_size
+        losses = jnp.where(counted, row_losses(errors, batch, recipe, phase), 0)
+        return jnp.sum(losses) / recipe.batch_size
 
     def run(state: TrainState, data: Table, batch_seed: jax.Array, stop: jax.Array) -> TrainState:
         def step(state: TrainState) -> TrainState:
