@@ -9,6 +9,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.fitting import holdout
 from jaxmatch.fitting.datasets import predict, state_grid
+from jaxmatch.fitting.delays import Delays
 from jaxmatch.fitting.error_map import MARGIN, Evidence, assess, power
 from jaxmatch.fitting.interpolation import between_samples
 from jaxmatch.fitting.rational import validation
@@ -17,7 +18,14 @@ from jaxmatch.fitting.table.process import Kernel, Process
 from jaxmatch.study.bench import even_states, measure
 from jaxmatch.study.field_tuners import CABLED_L, cabled_l
 from jaxmatch.study.tuners import varactor_tuner
-from tests.fitting.benches import SLIDE, assert_honest, job_of, l_sweep, slide_screw
+from tests.fitting.benches import (
+    SLIDE,
+    assert_honest,
+    errors_and_sigmas,
+    job_of,
+    l_sweep,
+    slide_screw,
+)
 
 NOISE = 1e-3
 AXES = [np.linspace(0.5, 10, 7)] * 2
@@ -124,6 +132,46 @@ def test_held_out_rows_show_what_fitted_ones_hide():
     solution = refine(form, solve(form, bent), bent, 9)
     fitted = holdout.rms(on_lattice(form, solution, np.array([2e9]), axes)[0] - bent.s)
     assert holdout.rms(validation.held_out_states(form, solution, bent, 5).s) > 1.3 * fitted
+
+
+@pytest.mark.parametrize("term", ["held_out_states", "held_out_frequencies"])
+def test_held_out_errors_reach_the_model(term, monkeypatch):
+    def large(form, solution, sweep, *_, **__):
+        return replace(
+            sweep, s=np.full_like(sweep.s, 0.05) * (sweep.frequency > 2e9)[:, None, None]
+        )
+
+    def drifting(frequency, controls):
+        return cabled_l(frequency, controls) + 2e-3 * np.sin(controls.prod(axis=-1))[:, None, None]
+
+    monkeypatch.setattr(validation, term, large)
+    sweep = measure(drifting, CABLED_L, even_states(CABLED_L, 3), 21)
+    assert jm.fit(sweep, "rational").accuracy.sigma_at(2.4e9, [5, 5]) > 0.05
+
+
+def test_a_rational_models_error_is_that_of_repeated_fits():
+    frequency = np.linspace(1.5e9, 2e9, 21)
+    models = [jm.fit(l_sweep(side=3, frequencies=frequency, seed=seed)) for seed in range(5)]
+    errors, sigmas = np.hstack([errors_and_sigmas(model, cabled_l) for model in models])
+    assert 0.35 < holdout.rms(errors / sigmas) < 1 / MARGIN
+
+
+def test_a_term_that_the_form_lacks_counts_as_error():
+    def tuner(frequency, controls):
+        return cabled_l(2e9, controls) + 0.01 * ((frequency - 1.7e9) / 1e9)[:, None, None]
+
+    sweep, form = measure(tuner, CABLED_L, even_states(CABLED_L, 4), 11, 0), Form(CABLED_L, 1)
+    terms = validation.variances(form, solve(form, sweep), sweep, 1e-9)
+    stated = np.sqrt(sum(term(np.array([0.7e9, 2.7e9]), AXES) for term in terms))
+    assert np.median(stated) == pytest.approx(0.01, rel=0.2)
+
+
+def test_a_frequency_in_float32_blurs_a_long_cables_phase():
+    errors, rng = errors_with(lambda *_: 0), np.random.default_rng(0)
+    job = job_of(errors, Delays((50e-9, 50e-9)))
+    frequency = rng.uniform(2.2e9, 2.7e9, 1000)
+    blur = holdout.rms(2 * np.pi * 100e-9 * (frequency.astype(np.float32) - frequency))
+    assert blur < assess(job, Evidence(errors, NOISE, [], exact=True)).sigma < 4 * blur
 
 
 @pytest.mark.parametrize("wandering", [0, 1])

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.models.table import TableModel
 from jaxmatch.study.bench import measure
 from tests.fitting.benches import SLIDE, assert_honest, errors_and_sigmas, slide_screw
@@ -38,6 +39,19 @@ def test_each_frequency_may_have_its_own_states_and_its_own_probe(strict):
     settled = model.measured_setting(frequency, outside)
     np.testing.assert_allclose(settled, [[50, 0.7, 0], [20, 0, 0.7]])
     np.testing.assert_array_equal(*(model.s_params(frequency, c) for c in (outside, settled)))
+
+
+def test_a_table_doubts_what_lies_between_its_rows_of_states():
+    def rippled(frequency, controls):
+        return (
+            slide_screw(frequency, controls)
+            * (1 + 0.05 * np.sin(9 * controls[:, 1]))[:, None, None]
+        )
+
+    # Each state is well predicted by its row, so leaving one out says nothing of the next row.
+    states = state_grid([np.linspace(0, 80, 40), np.linspace(0, 1, 4)])
+    model = jm.fit(measure(rippled, SLIDE, states, 1, 1e-5), "table")
+    assert_honest(model, rippled)
 
 
 def test_a_table_needs_enough_states_at_each_frequency():
