@@ -10,8 +10,6 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-# XLA's CPU backend fuses a concatenation of up to this many parts, if not along the last axis.
-_FUSED_PARTS = 8
 # A whole number takes a word for every 16 bits, which any float32 holds exactly.
 _BITS = 16
 
@@ -19,11 +17,7 @@ _BITS = 16
 def to_table(rows: Any) -> jax.Array:
     """Each row's leaves end to end, without loss, `(N, words)`."""
     parts = [part for leaf in jax.tree.leaves(rows) if leaf.size for part in _encode(leaf)]
-    parts = [part.reshape(len(part), -1).T for part in parts]
-    while len(parts) > 1:
-        groups = range(0, len(parts), _FUSED_PARTS)
-        parts = [lax.concatenate(parts[first : first + _FUSED_PARTS], 0) for first in groups]
-    return parts[0].T
+    return jnp.concatenate([part.reshape(len(part), -1) for part in parts], axis=1)
 
 
 def from_table(table: jax.Array, like: Any) -> Any:

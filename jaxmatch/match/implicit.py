@@ -19,6 +19,7 @@ from jaxmatch.backend.trees import Partitioned, select, varying_like
 from jaxmatch.domain import Model
 from jaxmatch.match.pipeline import Recovered, Rows, Trial, recover, report, try_setting
 from jaxmatch.match.uncertainty import ANYWHERE
+from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.quadratic import SOFTNESS, Quadratic, damped_move, solve_small
 
@@ -79,7 +80,7 @@ def local_matcher(
         trials = jax.vmap(lambda *state: try_setting(model, *state))(frequency, controls)
         moves = jnp.zeros_like(controls)
         if roots.pull is not None:
-            change = _change(trials.s.input_reflection(load))[:, None]
+            change = _change(TwoPort.of(trials.s).input_reflection(load))[:, None]
             moves = select(sound & roots.found, (change.conj() * roots.pull).re, moves)
         if smooth.any():
             problems = Problem(model, frequency, load, goal)
@@ -111,7 +112,7 @@ def _root(
     """Solve Γ + J dc = 0. With more than two free controls, take the shortest such move."""
     if problem.goal != Goal() or smooth.sum() < 2:
         return _Root(jnp.array(False), None)  # type: ignore[arg-type]
-    gamma, reflect = jax.linearize(lambda s: s.input_reflection(problem.load), trial.s)
+    gamma, reflect = jax.linearize(lambda s: TwoPort.of(s).input_reflection(problem.load), trial.s)
     unit = problem.unit(controls)
     jacobian = jax.vmap(reflect)(slopes.s) * ((unit > 0) & (unit < 1)).astype(unit.dtype)
     # From the 2 x 2 minors (Cauchy-Binet), since J Jᵀ would square the condition number.
@@ -205,8 +206,7 @@ def _settle(
     # Along a valley of equally good settings, the ridge picks the shortest move.
     ridge = 2 * jnp.finfo(unit.dtype).eps * jnp.sum(jnp.where(both, curvature * identity, 0))
     matrix = jnp.where(both, curvature + ridge * identity, identity)
-    columns = [solve_small([list(row) for row in matrix], list(each)) for each in identity]
-    inverse = jnp.where(both, jnp.stack(columns), 0)
+    inverse = jnp.where(both, solve_small(matrix, identity), 0)
     remaining = jnp.sum(inverse * gradient[None], axis=1)
     settled = (abs(remaining) < _SETTLED) & (abs(unit - start) < _NEAR_MINIMUM)
     minimum = (settled & (jnp.diag(inverse) >= 0)).all() & jnp.isfinite(inverse).all()
@@ -231,12 +231,11 @@ def _change(value: Any) -> Any:
 
 def _carried(moves: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
     def carry(value: jax.Array, slopes: jax.Array) -> jax.Array:
-        return value + jnp.sum(
-            slopes * moves.reshape(moves.shape + (1,) * (value.ndim - 1)), axis=1
-        )
+        shaped = moves.reshape(moves.shape + (1,) * (value.ndim - 1)).astype(value.dtype)
+        return value + jnp.sum(slopes * shaped, axis=1)
 
     return carry
 
 
 def _finite(tree: Any) -> jax.Array:
-    return jnp.isfinite(sum(leaf.sum() for leaf in jax.tree.leaves(tree)))
+    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()

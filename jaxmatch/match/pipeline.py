@@ -1,11 +1,11 @@
 """The pure matcher on one device: recover the load, solve, judge the result."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.loops import map_blocks, work_off
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import select
 from jaxmatch.backend.words import from_table, row_like, to_table
@@ -22,7 +22,7 @@ from jaxmatch.match.uncertainty import (
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.solvers.base import Solver
-from jaxmatch.solvers.driver import Driver, Pool, Scenario, work_off
+from jaxmatch.solvers.driver import Driver, Pool, Scenario
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Opening, Search
 
@@ -62,7 +62,7 @@ class Recovered(NamedTuple):
 class Trial(NamedTuple):
     """The model's S at a setting, and the RMS error of one entry."""
 
-    s: TwoPort
+    s: jax.Array
     sigma: jax.Array
 
 
@@ -78,51 +78,54 @@ def match_rows(
 ) -> MatchResult:
     """Match the rows. If there is a `count`, those after it are padding. `index` seeds each."""
     stages, believed = solver._stages(model, goal), solver._believed_model(model)
-    opening = [stage for stage in stages[:1] if isinstance(stage, Opening)]
+    opening = stages.pop(0) if isinstance(stages[0], Opening) else None
     total, points = len(index), rows.frequency[0].size
+    block = pool.slots(model, 2 * points, total, 1 if count is None else _BLOCKS)
+    count = jnp.int32(total) if count is None else count
 
-    def begin(row: Rows, index: jax.Array) -> tuple[Recovered, Scenario, Trial | None]:
+    def first_search(found: Recovered) -> Search:
+        return _first_search(model.domain, found, solver._start_count(model))
+
+    @jax.vmap
+    def begin(row: Rows) -> tuple[Recovered, Any, Trial | None]:
         found = recover(model, row)
+        if not isinstance(opening, Opening):
+            return found, {}, None
         load = (found if believed is model else recover(believed, row)).estimate.load
         problem = Problem(believed, found.row.frequency, load, goal)
-        search = _first_search(model.domain, found, solver._start_count(model))
-        for stage in opening:
-            search = stage.apply(problem, search)
+        search = opening.apply(problem, first_search(found))
         # After an opening most settings stay, so their S is found while the rows are at hand.
-        trial = try_setting(model, problem.frequency, search.controls) if opening else None
-        if trial is not None and opening[-1].needs_check:
-            cost = problem.cost_of(problem.response_of(trial.s).shortfall)
+        trial = try_setting(model, problem.frequency, search.controls)
+        if opening.needs_check:
+            cost = problem.cost_of(problem.response_of(TwoPort.of(trial.s)).shortfall)
             search = search._replace(cost=cost).spend(points)
-        return found, Scenario(problem.frequency, load, index, found.valid, search), trial
+        opened = {name: getattr(search, name) for name in ("controls", "cost", "evaluations")}
+        return found, opened | ({} if believed is model else {"load": load}), trial
 
-    block = pool.slots(model, points, total, 1 if count is None else _BLOCKS)
-    count = jnp.int32(total) if count is None else count
-    found, scenarios, trials = map_blocks(
-        lambda x: jax.vmap(begin)(*x), (rows, index), count, block
-    )
-    search = scenarios.search
-    if later := stages[len(opening) :]:
+    found, opened, trials = map_blocks(begin, rows, count, block)
+    frequency, load = found.row.frequency, opened.pop("load", found.estimate.load)
+    search = jax.vmap(first_search)(found)._replace(**opened)
+    if stages:
+        scenarios = Scenario(frequency, load, index, found.valid, search)
         driver = Driver(believed, goal, pool, key, row_like(scenarios))
-        search = from_table(driver.run(later, to_table(scenarios)), driver.like).search
+        search = from_table(driver.run(stages, to_table(scenarios)), driver.like).search
 
-    present = _middle(model.domain)[None] if rows.controls is None else found.row.controls
-    controls = jnp.where(found.valid[:, None], jnp.nan_to_num(search.controls), present)
-    if hasattr(model, "measured_setting") and not goal.across:
-        inside = model.measured_setting(found.row.frequency, controls)
-        controls = select(found.valid, inside, controls)
-    controls = nearest_setting(model.domain, controls)
+    controls = _settable(model, goal, found, search.controls)
     evaluate = jax.vmap(lambda state: try_setting(model, *state))
     if trials is None:
-        trials = map_blocks(evaluate, (found.row.frequency, controls), count, block)
-    else:
-        moved = found.valid & (controls != scenarios.search.controls).any(axis=1)
+        trials = map_blocks(evaluate, (frequency, controls), count, block)
+    elif stages or hasattr(model, "measured_setting"):
+        moved = found.valid & (controls != opened["controls"]).any(axis=1)
         slots = pool.slots(model, points, total, _RARITY_OF_MOVES)
-        trials = _try_again(model, (found.row.frequency, controls, trials), moved, slots)
-    work = {
-        "evaluations": jnp.where(found.valid, search.evaluations, 0),
-        "iterations": search.iterations,
-    }
-    return MatchResult(controls=controls, **work, **jax.vmap(report)(found, trials))
+        trials = work_off(
+            lambda _, state: (evaluate(state), None), trials, moved, slots, (frequency, controls)
+        )
+    return MatchResult(
+        controls=controls,
+        evaluations=jnp.where(found.valid, search.evaluations, 0),
+        iterations=search.iterations,
+        **jax.vmap(report)(found, trials),
+    )
 
 
 def recover(model: Model, row: Rows, readable: jax.Array | None = None) -> Recovered:
@@ -144,7 +147,7 @@ def recover(model: Model, row: Rows, readable: jax.Array | None = None) -> Recov
     present = try_setting(model, frequency, controls)
     if readable is not None:
         present = select(readable, present, jax.tree.map(jnp.zeros_like, present))
-    estimate = estimate_load(present.s, gamma, row.noise, present.sigma)
+    estimate = estimate_load(TwoPort.of(present.s), gamma, row.noise, present.sigma)
     # With no knowledge of the load, aim at 50 ohm: that setting lets the next reading see it.
     load = select(estimate.error() < ANYWHERE, estimate.load, Pair.of(0))
     return Recovered(
@@ -156,14 +159,14 @@ def try_setting(model: Model, frequency: jax.Array, controls: jax.Array) -> Tria
     """What the model says of one setting, at one row's frequencies."""
     controls = jax.lax.broadcast_to_rank(controls, frequency.ndim + 1)
     sigma = jnp.broadcast_to(model_sigma(model, frequency, controls), frequency.shape)
-    return Trial(TwoPort.of(model.s_params(frequency, controls)), sigma)
+    return Trial(jnp.asarray(model.s_params(frequency, controls), complex), sigma)
 
 
 def report(found: Recovered, trial: Trial) -> dict[str, jax.Array]:
     """The fields of one row's result that follow from the trial of its setting."""
-    row, valid, estimate = found
-    gamma = trial.s.input_reflection(estimate.load)
-    error = tuned_error(trial.s, estimate, trial.sigma)
+    (row, valid, estimate), s = found, TwoPort.of(trial.s)
+    gamma = s.input_reflection(estimate.load)
+    error = tuned_error(s, estimate, trial.sigma)
     status = judge(abs(gamma), error, estimate, row.limit)
     # Across frequencies, one sure failure outweighs any doubt.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
@@ -172,20 +175,17 @@ def report(found: Recovered, trial: Trial) -> dict[str, jax.Array]:
         "gamma_load": jnp.where(valid, estimate.load.complex(), 1),
         "status": jnp.where(valid, status, Status.INVALID.value),
         "gamma_error": jnp.where(valid, error, ANYWHERE),
-        "gain": jnp.where(valid, trial.s.transducer_gain(estimate.load), 0),
+        "gain": jnp.where(valid, s.transducer_gain(estimate.load), 0),
     }
 
 
-def _try_again(
-    model: Model, rows: tuple[jax.Array, jax.Array, Trial], wanted: jax.Array, slots: int
-) -> Trial:
-    """The trials of (frequency, controls, trial), made anew for the wanted rows."""
-
-    def again(row: tuple[jax.Array, jax.Array, Trial]) -> tuple[tuple, None]:
-        return (*row[:2], try_setting(model, *row[:2])), None
-
-    like = row_like(rows)
-    return from_table(work_off(again, to_table(rows), like, wanted, slots), like)[2]
+def _settable(model: Model, goal: Goal, found: Recovered, controls: jax.Array) -> jax.Array:
+    """The answers `(N, K)` as settings that the tuner can take. An invalid row keeps its own."""
+    controls = jnp.nan_to_num(controls)
+    if hasattr(model, "measured_setting") and not goal.across:
+        controls = model.measured_setting(found.row.frequency, controls)
+    present = _middle(model.domain)[None] if found.row.controls is None else found.row.controls
+    return nearest_setting(model.domain, jnp.where(found.valid[:, None], controls, present))
 
 
 def _first_search(domain: Domain, found: Recovered, starts: int) -> Search:

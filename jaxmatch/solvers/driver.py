@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmatch.backend.loops import map_blocks, running_total
+from jaxmatch.backend.loops import map_blocks, work_off
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.backend.trees import select, varying_like
+from jaxmatch.backend.trees import select
 from jaxmatch.backend.words import from_table, to_table, word_count
 from jaxmatch.domain import Model
 from jaxmatch.solvers.base import Iterate, Solver, Step
@@ -107,7 +107,7 @@ class Driver:
         def apply(row: Scenario) -> tuple[Scenario, None]:
             return row._replace(search=stage.apply(self._problem(row), row.search)), None
 
-        return work_off(apply, table, self.like, wanted, slots)
+        return work_off(_on_words(apply, self.like), table, wanted, slots)
 
     def _loop(self, stage: Loop, table: jax.Array, wanted: jax.Array, slots: int) -> jax.Array:
         first = jax.jit(lambda row: stage.init(self._problem(row), row.search))
@@ -119,7 +119,8 @@ class Driver:
             search, state, done = stage.step(self._problem(row), row.search, state)
             return (row._replace(search=search), jnp.array(True), state), done
 
-        return work_off(advance, _widened(table, like), like, wanted, slots)[:, : table.shape[1]]
+        wide = work_off(_on_words(advance, like), _widened(table, like), wanted, slots)
+        return wide[:, : table.shape[1]]
 
     def _iterate(self, solver: Solver, table: jax.Array, slots: int) -> jax.Array:
         """A solver's `init` for all scenarios, and then its `step` for those that go on."""
@@ -142,8 +143,11 @@ class Driver:
 
         def solve(part: jax.Array) -> jax.Array:
             active, wide = from_table(part, self.like).active, _widened(part, like)
-            wide = work_off(lambda blank: (init(blank[0]), None), wide, like, active, slots)
-            wide = work_off(advance, wide, like, from_table(wide, self.like).active, slots)
+            wide = work_off(
+                _on_words(lambda blank: (init(blank[0]), None), like), wide, active, slots
+            )
+            going_on = from_table(wide, self.like).active
+            wide = work_off(_on_words(advance, like), wide, going_on, slots)
             return to_table(from_table(wide, self.like)._replace(active=active))
 
         # A swarm's state is large, so a long batch keeps only a part's at a time.
@@ -154,47 +158,14 @@ class Driver:
         return Problem(self.model, row.frequency, row.load, self.goal)
 
 
-def work_off(
-    function: Callable[[Any], tuple[Any, jax.Array | None]],
-    table: jax.Array,
-    like: Any,
-    wanted: jax.Array,
-    slots: int,
-) -> jax.Array:
-    """Update the wanted rows of a table, `slots` at a time, each until it is done.
+def _on_words(function: Callable[[Any], tuple[Any, Any]], like: Any) -> Callable[[jax.Array], Any]:
+    """A function of one row, shaped `like` this, as an update of a table."""
 
-    `function` takes a row, shaped `like` this. It returns the row's next value and whether that
-    is done; or None, if once is enough.
-    """
-    # An idle slot has this row number. It is out of bounds, so reads clamp and writes drop.
-    idle = len(table)
-    slot = jnp.arange(slots, dtype=jnp.int32)
+    def update(table: jax.Array) -> tuple[jax.Array, Any]:
+        rows, done = jax.vmap(function)(from_table(table, like))
+        return to_table(rows), done
 
-    def join(ring: jax.Array, end: Any, rows: jax.Array, joining: jax.Array) -> tuple[Any, Any]:
-        ends = end + running_total(joining)
-        places = jnp.where(joining, jax.lax.rem(ends - 1, jnp.int32(idle)), idle)
-        return ring.at[places].set(rows, mode="drop", wrap_negative_indices=False), ends[-1]
-
-    def turn(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-        table, ring, head, end = loop
-        rows = jnp.where(head + slot < end, _take(ring, (head + slot) % idle), idle)
-        updated, done = jax.vmap(function)(from_table(_take(table, rows), like))
-        table = table.at[rows].set(to_table(updated), mode="drop", wrap_negative_indices=False)
-        head = jnp.minimum(head + slots, end)
-        if done is not None:
-            ring, end = join(ring, end, rows, (rows < idle) & ~done)
-        # Counted from the present lap, so that they never overflow.
-        laps = jnp.where(head < idle, 0, jnp.int32(idle))
-        return table, ring, head - laps, end - laps
-
-    numbers = jnp.arange(idle, dtype=jnp.int32)
-    ring, end = join(numbers, 0, numbers, wanted)
-    first: tuple[jax.Array, ...] = varying_like((table, ring, jnp.int32(0), end), (table, wanted))
-    return jax.lax.while_loop(lambda loop: loop[2] < loop[3], turn, first)[0]
-
-
-def _take(array: jax.Array, rows: jax.Array) -> jax.Array:
-    return array.at[rows].get(mode="clip", wrap_negative_indices=False)
+    return update
 
 
 def _widened(table: jax.Array, like: Any) -> jax.Array:

@@ -5,10 +5,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmatch.backend.loops import running_total
+from jaxmatch.backend.loops import running_total, work_off
 from jaxmatch.backend.random import draw
 from jaxmatch.backend.words import from_table, row_like, to_table, word_count
-from jaxmatch.solvers.driver import work_off
 
 
 def test_any_leaves_pass_through_a_table_unchanged():
@@ -44,7 +43,7 @@ def test_the_queue_steps_each_wanted_row_exactly_as_often_as_it_needs(slots):
         return row + jnp.array([0.0, 1.0]), row[1] + 1 >= row[0]
 
     table = jnp.column_stack([needed, 0 * needed])
-    done = work_off(step, table, row_like(table), jnp.asarray(wanted), slots)
+    done = work_off(jax.vmap(step), table, jnp.asarray(wanted), slots)
     np.testing.assert_array_equal(done[:, 1], needed * wanted)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmatch.backend.pairs import Pair
@@ -60,14 +61,12 @@ def damped_move(
 
     A control that would leave its range stops at the bound, and the others make up for it.
     """
-    gradient, size = quadratic.gradient, range(len(unit))
-    matrix = [[quadratic.curvature[i, j] for j in size] for i in size]
-    for i in size:
-        matrix[i][i] = matrix[i][i] * (1 + damping) + _TINY
+    gradient, identity = quadratic.gradient, np.eye(len(unit), dtype=unit.dtype)
+    matrix = quadratic.curvature * (1 + damping * identity) + _TINY * identity
 
     def best_move(held: jax.Array, imposed: jax.Array) -> jax.Array:
-        rows = [[jnp.where(held[i], float(i == j), matrix[i][j]) for j in size] for i in size]
-        move = solve_small(rows, [jnp.where(held[i], imposed[i], -gradient[i]) for i in size])
+        rows = jnp.where(held[:, None], identity, matrix)
+        move = solve_small(rows, jnp.where(held, imposed, -gradient)[:, None])[:, 0]
         return jnp.where(jnp.isfinite(move), move, 0)
 
     held = frozen | ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))
@@ -97,13 +96,11 @@ def _combine(each: Quadratic, goal: Goal) -> Quadratic:
     return Quadratic(value**2, 2 * value * gradient, 2 * value * bend)
 
 
-def solve_small(matrix: list[list[jax.Array]], right: list[jax.Array]) -> jax.Array:
-    """Gauss-Jordan on scalars. It fuses across a batch, where LAPACK takes a call per scenario."""
-    size = range(len(right))
-    for pivot in size:
-        for row in size:
-            if row != pivot:
-                factor = matrix[row][pivot] / matrix[pivot][pivot]
-                matrix[row] = [matrix[row][j] - factor * matrix[pivot][j] for j in size]
-                right[row] = right[row] - factor * right[pivot]
-    return jnp.stack([right[i] / matrix[i][i] for i in size])
+def solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:
+    """Gauss-Jordan, without pivoting. It spans a batch, where LAPACK takes a call per scenario."""
+    size = len(matrix)
+    table, numbers = jnp.concatenate([matrix, right], axis=1), np.arange(size)[:, None]
+    for pivot in range(size):
+        row = table[pivot, None] / table[pivot, pivot]
+        table = jnp.where(numbers == pivot, row, table - table[:, pivot, None] * row)
+    return table[:, size:]
