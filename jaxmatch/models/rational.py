@@ -12,7 +12,7 @@ from jaxmatch.models.accuracy import Accuracy
 from jaxmatch.models.cables import Cables
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.neural import TrainedNetwork
-from jaxmatch.models.series import chebyshev, sum_series, to_unit
+from jaxmatch.models.series import chebyshev, each_series, sum_series, to_unit
 from jaxmatch.reflection import TwoPort
 
 
@@ -71,14 +71,14 @@ class RationalModel(FittedModel):
         frequency, controls = broadcast_state(self.domain, frequency, controls)
         tone = to_unit(frequency, *self.domain.band)
         # This depends on frequency alone, so a scenario's many settings share it.
-        series = sum_series(self.coefficients, tone)
+        series = each_series(self.coefficients, tone)
         elements = [
             _element(self.warps[index] if self.warps else None, control, tone, controls[..., index])
             for index, control in enumerate(self.domain.controls)
         ]
 
         def polynomial(entry: int) -> Pair:
-            terms = [series[..., product, entry] for product in range(2 ** len(elements))]
+            terms = [series[0, product, entry] for product in range(2 ** len(elements))]
             for element in elements:
                 terms = [
                     low + high * element for low, high in zip(terms[::2], terms[1::2], strict=True)

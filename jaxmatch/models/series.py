@@ -37,6 +37,14 @@ def sum_series(coefficients: jax.Array, x: jax.Array) -> Pair:
     return Pair(parts[..., 0], parts[..., 1])
 
 
+def each_series(coefficients: jax.Array, x: jax.Array) -> Pair:
+    """`sum_series` as `(1, *shape, ...)`. Picked one by one, the series then vectorise over x."""
+    basis = chebyshev(x, len(coefficients))
+    parts = jnp.moveaxis(jnp.asarray(coefficients, basis.dtype), -1, 0)
+    values = jnp.tensordot(parts, basis, (1, -1), precision=HIGHEST)
+    return Pair(*(jax.lax.slice_in_dim(values, part, part + 1) for part in (0, 1)))
+
+
 def real_pairs(values: np.ndarray) -> jax.Array:
     """Complex values with their real and imaginary parts on a last axis, in JAX's float type."""
     return jnp.asarray(np.stack([values.real, values.imag], axis=-1))

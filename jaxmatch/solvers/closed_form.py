@@ -8,10 +8,13 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
+from jaxmatch.backend.trees import select
 from jaxmatch.domain import Model, real_array
+from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.base import THRESHOLD, Solver, require_single_reflection
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Opening, Pass, Search, Stage
@@ -20,7 +23,7 @@ from jaxmatch.solvers.stages.levels import best_levels, stepped_count
 
 _CORNERS = ((0, 0), (1, 0), (0, 1), (1, 1))
 _SCAN_POINTS = 25
-_ZOOMS = 4
+_SCANS = 4
 
 
 @struct.dataclass
@@ -67,8 +70,7 @@ class _Bilinear(NamedTuple):
     xy: Pair
 
     @staticmethod
-    def through(corners: Pair) -> "_Bilinear":
-        a, b, c, d = (corners[index] for index in range(4))
+    def through(a: Pair, b: Pair, c: Pair, d: Pair) -> "_Bilinear":
         return _Bilinear(a + b + c + d, b + d - a - c, c + d - a - b, a + d - b - c)
 
     def along_y(self, x: jax.Array) -> tuple[Pair, Pair]:
@@ -86,16 +88,18 @@ class _Bilinear(NamedTuple):
 class _Roots(Opening):
     def apply(self, problem: Problem, search: Search) -> Search:
         top, bottom, through = _reflection_fraction(problem)
-        x = jnp.clip(_root_candidates(top), -1, 1)
-        offset, slope = top.along_y(x)
-        y = jnp.clip(-(offset / slope).re, -1, 1)
-        size = bottom.at(x, y).power()
-        costs = _finite(jnp.sqrt(top.at(x, y).power() / size))
+
+        def candidate(x: jax.Array) -> tuple[jax.Array, ...]:
+            offset, slope = top.along_y(x)
+            y = jnp.clip(-(offset / slope).re, -1, 1)
+            size = bottom.at(x, y).power()
+            return x, y, _finite(top.at(x, y).power() / size), through.at(x, y).power() / size
+
+        one, other = (candidate(jnp.clip(x, -1, 1)) for x in _root_candidates(top))
         # Of two roots in range, the one that loses less.
-        transfer = through.at(x, y).power() / size
-        second = jnp.where(costs.max() < THRESHOLD, transfer[1] > transfer[0], costs[1] < costs[0])
-        x, y, cost = (jnp.where(second, each[1], each[0]) for each in (x, y, costs))
-        return _offer(problem, search, x, y, cost).spend(len(_CORNERS))
+        both = jnp.maximum(one[2], other[2]) < THRESHOLD**2
+        x, y, power, _ = select(jnp.where(both, other[3] > one[3], other[2] < one[2]), other, one)
+        return _offer(problem, search, x, y, jnp.sqrt(power)).spend(len(_CORNERS))
 
 
 class _BestInRange(Pass):
@@ -112,35 +116,44 @@ class _BestInRange(Pass):
     def apply(self, problem: Problem, search: Search) -> Search:
         top, bottom, _ = _reflection_fraction(problem)
 
-        def best_of(x: jax.Array) -> tuple[jax.Array, ...]:
-            y, power = _line_minimum(top, bottom, x)
-            best = jnp.argmin(power)
-            return x[best], y[best], power[best]
-
-        def zoom(level: jax.Array, best: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
-            reach = 2 / (_SCAN_POINTS - 1) * 0.25 ** level.astype(float)
-            return best_of(jnp.clip(best[0] + reach * jnp.linspace(-1, 1, 9), -1, 1))
-
         on_edges, _ = _line_minimum(top.swapped(), bottom.swapped(), real_array([-1, 1]))
-        nearly_roots = jnp.clip(_root_candidates(top), -1, 1)
-        scan = jnp.concatenate([jnp.linspace(-1, 1, _SCAN_POINTS), on_edges, nearly_roots])
-        x, y, power = jax.lax.fori_loop(jnp.int32(0), jnp.int32(_ZOOMS), zoom, best_of(scan))
+        nearly_roots = jnp.clip(jnp.stack(_root_candidates(top)), -1, 1)
+        scan = jnp.concatenate(
+            [real_array(np.linspace(-1, 1, _SCAN_POINTS)), on_edges, nearly_roots]
+        )
+        offsets = real_array(np.linspace(-1, 1, len(scan)))
+
+        def zoom(number: jax.Array, last: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            x, reach, _ = last
+            y, power = _line_minimum(top, bottom, x)
+            best = jnp.stack([x, y, power])[:, jnp.argmin(power)]
+            return jnp.clip(best[0] + reach * offsets, -1, 1), reach * 2 / (len(scan) - 1), best
+
+        first: tuple[jax.Array, ...] = scan, real_array(2 / (_SCAN_POINTS - 1)), scan[:3]
+        x, y, power = jax.lax.fori_loop(0, _SCANS, zoom, first)[2]
         return _offer(problem, search, x, y, jnp.sqrt(power))
 
 
 def _reflection_fraction(problem: Problem) -> tuple[_Bilinear, _Bilinear, _Bilinear]:
     """P, Q and the numerator of S21, from their values at the four corners of the range."""
     model: Any = problem.model
-    n, d = model.fraction(problem.frequency[None], problem.setting(real_array(_CORNERS)))
-    determinant = (n.s11 * n.s22 - n.s12 * n.s21) / d
-    top, bottom = n.s11 - determinant * problem.load, d - n.s22 * problem.load
+    # A corner at a time: a short last axis would keep the compiler from vectorising the batch.
+    corners = [
+        model.fraction(problem.frequency, problem.setting(real_array(at))) for at in _CORNERS
+    ]
     # Scaled to order one, because fourth powers follow.
-    scale = jax.lax.rsqrt(d.power().sum())
-    top, bottom, through = (_Bilinear.through(each * scale) for each in (top, bottom, n.s21))
+    scale = jax.lax.rsqrt(sum(d.power() for _, d in corners))
+
+    def parts(n: TwoPort, d: Pair) -> list[Pair]:
+        determinant = (n.s11 * n.s22 - n.s12 * n.s21) / d
+        top, bottom = n.s11 - determinant * problem.load, d - n.s22 * problem.load
+        return [each * scale for each in (top, bottom, n.s21)]
+
+    top, bottom, through = map(_Bilinear.through, *(parts(*corner) for corner in corners))
     return top, bottom, through
 
 
-def _root_candidates(top: _Bilinear) -> jax.Array:
+def _root_candidates(top: _Bilinear) -> list[jax.Array]:
     """The two x at which P's offset and slope are parallel, so that a real y cancels them."""
 
     def cross(first: Pair, second: Pair) -> jax.Array:
@@ -161,17 +174,17 @@ def _line_minimum(top: _Bilinear, bottom: _Bilinear, x: jax.Array) -> tuple[jax.
     q0, q1, q2 = q.power(), 2 * (q * dq.conj()).re, dq.power()
     turns = _quadratic_roots(p2 * q1 - p1 * q2, 2 * (p2 * q0 - p0 * q2), p1 * q0 - p0 * q1)
     best_y, best = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-    for y in (-1.0, 1.0, *jnp.clip(turns + centre[None], -1, 1)):
+    for y in (-1.0, 1.0, *(jnp.clip(turn + centre, -1, 1) for turn in turns)):
         power = (p + dp * (y - centre)).power() / (q + dq * (y - centre)).power()
         best_y, best = jnp.where(power < best, y, best_y), jnp.where(power < best, power, best)
     return best_y, best
 
 
-def _quadratic_roots(a: jax.Array, b: jax.Array, c: jax.Array) -> jax.Array:
+def _quadratic_roots(a: jax.Array, b: jax.Array, c: jax.Array) -> list[jax.Array]:
     """Both roots of a t² + b t + c, without cancellation; of complex roots, the real part."""
     root = safe_sqrt(b * b - 4 * a * c)
     half = -(b + jnp.where(b < 0, -root, root)) / 2
-    return jnp.nan_to_num(jnp.stack([half / a, jnp.where(root > 0, c / half, half / a)]))
+    return [jnp.nan_to_num(t) for t in (half / a, jnp.where(root > 0, c / half, half / a))]
 
 
 def _finite(costs: jax.Array) -> jax.Array:
