@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint benchmark test-versions
+.PHONY: demo test lint docs benchmark test-versions
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmatch demo
@@ -16,6 +16,10 @@ lint: $(VENV)/.installed-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# The manual and the API reference, as a site in build/site. A broken link or reference fails it.
+docs: $(VENV)/.installed-dev
+	$(BIN)/mkdocs build
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)

@@ -4,13 +4,21 @@ import argparse
 import json
 from pathlib import Path
 
-from benchmarks import against_peers, speed
+from benchmarks import against_peers, cold, slopes, speed, work
 from benchmarks.common import matmul_peak, show
 from jaxmatch.io.atomic import check_writable, write_atomically
 from jaxmatch.study.timing import describe_machine
 
 # Scaling goes first, because a process's peak memory never falls.
-PARTS = {"scaling": speed.scaling, "overhead": speed.overhead, "peers": against_peers.compare}
+PARTS = {
+    "scaling": speed.scaling,
+    "overhead": speed.overhead,
+    "cold": cold.against_release,
+    "work": work.evaluated_over_needed,
+    "slopes": slopes.accuracy,
+    "gradient": slopes.cost,
+    "peers": against_peers.compare,
+}
 
 
 def main() -> None:

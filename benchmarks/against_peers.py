@@ -4,6 +4,7 @@ import importlib
 from functools import partial
 from typing import NamedTuple
 
+from benchmarks.cold import first_calls
 from benchmarks.common import SCENARIOS, compliance, matcher, model, scenarios
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import timed
@@ -16,20 +17,19 @@ class Peer(NamedTuple):
     title: str
     function: str
     count: int
-    target: int
 
 
 PEERS = (
-    Peer("sapso", "PyTorch, one at a time", "pytorch.sapso_singly", 200, 10),
-    Peer("adam", "PyTorch, one at a time", "pytorch.adam_singly", 30, 100),
-    Peer("sapso", "PyTorch, batched, drops finished", "pytorch.sapso_batched", SCENARIOS, 1.5),
-    Peer("adam", "PyTorch, batched, drops finished", "pytorch.adam_batched", SCENARIOS, 1.5),
-    Peer("sapso", "plain vmap of a while_loop", "plain_vmap.sapso", 3000, 2),
-    Peer("auto", "SciPy least_squares from mid-range", "scipy_stack.from_middle", 500, 1000),
-    Peer("auto", "SciPy least_squares from the inverse", "scipy_stack.from_inverse", 2000, 1000),
-    Peer("auto", "Optimistix LM from mid-range", "optimistix_lm.from_middle", SCENARIOS, 3),
-    Peer("auto", "Optimistix LM from the inverse", "optimistix_lm.from_inverse", SCENARIOS, 3),
-    Peer("closed_form", "scikit-rf circuit in SciPy", "scipy_stack.on_circuit", 20, 10_000),
+    Peer("sapso", "PyTorch, one at a time", "pytorch.sapso_singly", 200),
+    Peer("adam", "PyTorch, one at a time", "pytorch.adam_singly", 30),
+    Peer("sapso", "PyTorch, batched, drops finished", "pytorch.sapso_batched", SCENARIOS),
+    Peer("adam", "PyTorch, batched, drops finished", "pytorch.adam_batched", SCENARIOS),
+    Peer("sapso", "plain vmap of a while_loop", "plain_vmap.sapso", 3000),
+    Peer("auto", "SciPy least_squares from mid-range", "scipy_stack.from_middle", 500),
+    Peer("auto", "SciPy least_squares from the inverse", "scipy_stack.from_inverse", 2000),
+    Peer("auto", "Optimistix LM from mid-range", "optimistix_lm.from_middle", SCENARIOS),
+    Peer("auto", "Optimistix LM from the inverse", "optimistix_lm.from_inverse", SCENARIOS),
+    Peer("closed_form", "scikit-rf circuit in SciPy", "scipy_stack.on_circuit", 20),
 )
 
 
@@ -41,10 +41,10 @@ def compare() -> Table:
         try:
             prepare = getattr(importlib.import_module(f"benchmarks.peers.{module}"), function)
         except ModuleNotFoundError as error:
-            rows.append([peer.solver, f"{peer.title}: needs {error.name}", *[None] * 6])
+            rows.append([peer.solver, f"{peer.title}: needs {error.name}", *[None] * 7])
             continue
-        fitted = model("rational" if peer.solver == "closed_form" else "compact")
-        cases = scenarios(peer.count)
+        name = "rational" if peer.solver == "closed_form" else "compact"
+        fitted, cases = model(name), scenarios(peer.count)
         # Ours is timed anew beside each peer, because a machine's speed drifts.
         mine = timed(matcher(fitted, scenarios(), peer.solver))
         theirs = timed(partial(prepare(fitted), cases))
@@ -54,17 +54,24 @@ def compare() -> Table:
             compliance(cases, theirs.value),
         )
         ratio = each / (mine.run_seconds / SCENARIOS)
-        rows.append([peer.solver, peer.title, peer.count, 1e6 * each, ratio, peer.target, *shares])
+        our_cold, their_cold = (
+            first_calls(name, which, [count])[0][0]
+            for which, count in ((peer.solver, SCENARIOS), (peer.function, peer.count))
+        )
+        cold = our_cold, their_cold + each * (SCENARIOS - peer.count)
+        rows.append([peer.solver, peer.title, peer.count, 1e6 * each, ratio, *cold, *shares])
     columns = {"ours": "", "peer": "", "its scenarios": "d", "its µs each": ",.0f"}
     columns |= {
-        "we are faster by": ",.1f",
-        "target": ",g",
+        "warm, we are faster by": ",.1f",
+        "our cold (s)": ".1f",
+        "its cold (s)": ",.1f",
         "we comply": ".2%",
         "it complies": ".2%",
     }
     note = (
         "Our time per scenario is from one call on all 9000; a slow peer gets the first few. Both "
-        "compliances are on the peer's scenarios. Compile time is left out on both sides. PyTorch "
-        "and SciPy always run on the CPU."
+        "compliances are on the peer's scenarios. Cold is a fresh process's time to its first 9000 "
+        "answers, after its imports and with no compile cache; a slow peer's other scenarios are "
+        "added at its warm rate. PyTorch and SciPy always run on the CPU."
     )
     return Table("Against other tools", columns, rows, note)

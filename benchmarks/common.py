@@ -32,9 +32,11 @@ def scenarios(count: int = SCENARIOS, seed: int = REPORTED_SEED) -> jm.Scenarios
     return jm.Scenarios(*(np.asarray(field)[:count] for field in cases))
 
 
-def matcher(fitted: Any, cases: jm.Scenarios, solver: Any = "auto") -> Callable[[], jm.MatchResult]:
+def matcher(
+    fitted: Any, cases: jm.Scenarios, solver: Any = "auto", pool: jm.Pool | None = None
+) -> Callable[[], jm.MatchResult]:
     """The call that is timed, with the Python overhead that a user pays."""
-    return lambda: jm.match_batch(fitted, *cases[:3], solver=solver)
+    return lambda: jm.match_batch(fitted, *cases[:3], solver=solver, pool=pool)
 
 
 def true_magnitudes(tuner: Any, frequency: Any, controls: Any, load: Any) -> np.ndarray:

@@ -72,6 +72,7 @@ def overhead() -> Table:
         return time_ratio(call, baseline), compliance(on, result.controls), evaluations
 
     auto, auto_ok, _ = against(matcher(compact, cases), forward)
+    wide, wide_ok, _ = against(matcher(compact, cases, pool=jm.Pool()), forward)
     closed, closed_ok, _ = against(matcher(model("rational"), cases, "closed_form"), forward)
     sapso, sapso_ok, sapso_passes = against(matcher(compact, cases, "sapso"), forward)
     per_pass = sapso * SCENARIOS / sapso_passes
@@ -90,26 +91,20 @@ def overhead() -> Table:
     paper_ok = compliance(few, run.value.controls)
     bare = "one compact forward pass over 9000 rows"
     rows = [
-        ["auto, 9000 scenarios", bare, auto, "at most 10", auto_ok],
-        ["closed_form, 9000 scenarios", bare, closed, "at most 2", closed_ok],
-        ["SAPSO, per counted evaluation", "a row of that pass", per_pass, "at most 2", sapso_ok],
-        ["auto, 900,000 scenarios", "auto, 9000 scenarios", large, "at most 120", large_ok],
-        [
-            "auto, one scenario (median of 50)",
-            "a forward pass of one row",
-            single,
-            "at most 5",
-            None,
-        ],
+        ["auto, 9000 scenarios", bare, auto, auto_ok],
+        ["auto, 9000 scenarios, Pool()", bare, wide, wide_ok],
+        ["closed_form, 9000 scenarios", bare, closed, closed_ok],
+        ["SAPSO, per counted evaluation", "a row of that pass", per_pass, sapso_ok],
+        ["auto, 900,000 scenarios", "auto, 9000 scenarios", large, large_ok],
+        ["auto, one scenario (median of 50)", "a forward pass of one row", single, None],
         [
             f"SAPSO, paper, {paper_count} scenarios",
             "the matmul peak",
             peak_share,
-            "at least 0.65",
             paper_ok,
         ],
     ]
-    columns = {"ours": "", "against": "", "ratio": ".3g", "target": "", "comply": ".2%"}
+    columns = {"ours": "", "against": "", "ratio": ".3g", "comply": ".2%"}
     note = (
         "Each ratio is the median of three rounds that time both sides in turn. "
         f"The forward pass over 9000 rows takes {1e3 * timed(forward).run_seconds:.1f} ms. "

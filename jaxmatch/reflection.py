@@ -46,6 +46,12 @@ def input_reflection(s: ArrayLike, gamma_load: ArrayLike) -> jax.Array:
     Args:
         s: Complex S-parameters, `(..., 2, 2)`.
         gamma_load: The complex reflection of the load on port 2, `(...)`.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> attenuator = [[0, 0.5], [0.5, 0]]
+        >>> complex(jm.input_reflection(attenuator, 0.5j))
+        0.125j
     """
     return TwoPort.of(s).input_reflection(Pair.of(gamma_load)).complex()
 
@@ -58,6 +64,12 @@ def recover_load(s: ArrayLike, gamma_in: ArrayLike) -> jax.Array:
     Args:
         s: Complex S-parameters, `(..., 2, 2)`.
         gamma_in: The complex reflection at port 1, `(...)`.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> attenuator = [[0, 0.5], [0.5, 0]]
+        >>> complex(jm.recover_load(attenuator, 0.125j))
+        0.5j
     """
     return TwoPort.of(s).recover_load(Pair.of(gamma_in)).complex()
 
@@ -68,5 +80,11 @@ def transducer_gain(s: ArrayLike, gamma_load: ArrayLike) -> jax.Array:
     Args:
         s: Complex S-parameters, `(..., 2, 2)`.
         gamma_load: The complex reflection of the load on port 2, `(...)`.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> attenuator = [[0, 0.5], [0.5, 0]]
+        >>> float(jm.transducer_gain(attenuator, 0.5j))
+        0.1875
     """
     return TwoPort.of(s).transducer_gain(Pair.of(gamma_load))

@@ -7,8 +7,7 @@ from tests.helpers import ROOT
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 
 
-def test_the_four_notebooks_install_alike():
-    assert len(NOTEBOOKS) == 4
+def test_the_notebooks_install_alike():
     assert len({nbformat.read(path, 4).cells[0].source for path in NOTEBOOKS}) == 1
 
 

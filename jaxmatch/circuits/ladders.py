@@ -75,6 +75,13 @@ def ladder(arms: Sequence[Arm], band: tuple[float, float]) -> Ladder:
         arms: Made by `series` and `shunt`. The controls are those of the tunable elements, in
             the order in which they first appear.
         band: The lowest and highest frequency in Hz.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> from jaxmatch.circuits import Capacitor, Inductor, ladder, series, shunt
+        >>> tunable = Capacitor(jm.Control("C", 0.5, 5, "pF"))
+        >>> print(ladder([shunt(tunable), series(Inductor(3e-9))], (1e9, 2e9)))
+        Ladder(2 arms; 1 to 2 GHz; C 0.5 to 5 pF)
     """
     if not all(isinstance(arm, Arm) for arm in arms):
         raise ValueError("a ladder is made of arms: wrap each element in series() or shunt()")

@@ -13,6 +13,11 @@ def reference_tuner() -> Ladder:
     """An L-network with 17 parasitics: 1.5 to 2 GHz, controls (Cp, Cs) from 0 to 10 pF.
 
     It has the make-up of the paper's circuit, but the values are this project's own.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> jm.reference_tuner().s_params(1.8e9, [[2.0, 5.0], [3.0, 5.0]]).shape
+        (2, 2, 2)
     """
     return reference_board(Capacitor(CP), Capacitor(CS))
 
@@ -41,5 +46,11 @@ def reference_board(shunt_element: Element, series_element: Element) -> Ladder:
 
 
 def ideal_l_network() -> Ladder:
-    """The reference tuner's schematic: a shunt Cp, then a series Cs, from 0 to 10 pF."""
+    """The reference tuner's schematic: a shunt Cp, then a series Cs, from 0 to 10 pF.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> print(jm.ideal_l_network())
+        Ladder(2 arms; 1.5 to 2 GHz; Cp 0 to 10 pF; Cs 0 to 10 pF)
+    """
     return ladder([shunt(Capacitor(CP)), series(Capacitor(CS))], BAND)

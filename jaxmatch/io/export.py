@@ -33,6 +33,14 @@ def export_matcher(
         batch_size: N.
         platforms: Any of "cpu", "cuda", "rocm" and "tpu". None needs to be present.
         **options: Fixed arguments of `match_batch`, such as `solver` and `noise`.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> import pathlib, jax.export
+        >>> jm.export_matcher(jm.load_model("compact"), "matcher.stablehlo", 10, solver="ims")
+        >>> stored = bytearray(pathlib.Path("matcher.stablehlo").read_bytes())
+        >>> [each.shape for each in jax.export.deserialize(stored).in_avals]
+        [(10,), (10,), (10, 2)]
     """
     check_writable(path)
     if batch_size < 1:

@@ -61,7 +61,7 @@ def match_batch(
             where the inputs are.
         pool: How much of the batch a device works on at once.
 
-    Example:
+    Examples:
         >>> import jaxmatch as jm
         >>> tuner, model = jm.reference_tuner(), jm.load_model("compact")
         >>> cases = jm.make_scenarios(tuner, 1000)
@@ -100,7 +100,7 @@ def match_load(
             axis, such as a channel or several bands. Then `gamma`, `gamma_load`, `gamma_error`
             and `gain` are `(..., P)`, the rest lose that axis, and `OK` means every point.
 
-    Example:
+    Examples:
         >>> import jax, jaxmatch as jm
         >>> def setting(frequency):
         ...     return jm.match_load(jm.ideal_l_network(), frequency, 0.5j).controls

@@ -43,7 +43,7 @@ class Solver:
         iterations: The most steps.
         width: About how many settings one step evaluates. It sizes the pool, and changes no result.
 
-    Example:
+    Examples:
         >>> import jax, jaxmatch as jm
         >>> class Guess(jm.solvers.Solver):
         ...     def init(self, problem, key):

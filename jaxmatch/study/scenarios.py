@@ -46,6 +46,12 @@ def make_scenarios(
         key: Seeds them; the default is `jax.random.key(0)`. The same key gives the same loads
             and settings at every noise level.
         noise: σ of the circular complex Gaussian noise on the reading.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> cases = jm.make_scenarios(jm.reference_tuner(), 1000, noise=1e-4)
+        >>> cases.gamma_in.shape, cases.controls.shape
+        ((1000,), (1000, 2))
     """
     if count < 0 or (isinstance(noise, int | float) and not noise >= 0):
         raise ValueError(f"count and noise must not be negative, got {count} and {noise}")
@@ -69,6 +75,15 @@ def read_again(
         controls: The setting that was applied, such as a result's.
         key: Seeds the noise.
         noise: σ of the circular complex Gaussian noise on the reading.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> import jax
+        >>> tuner = jm.reference_tuner()
+        >>> cases = jm.make_scenarios(tuner, 1000)
+        >>> tuned = jm.read_again(tuner, cases, cases.best_controls, key=jax.random.key(1))
+        >>> float(abs(tuned.gamma_in).mean()) < 0.01
+        True
     """
     reading = true_reflection(tuner, cases, controls)
     reading = reading + jnp.asarray(noise, reading.dtype) * jax.random.normal(

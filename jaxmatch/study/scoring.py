@@ -52,6 +52,15 @@ def evaluate(tuner: Model, cases: Scenarios, result: MatchResult, *, limit: floa
         cases: The scenarios that were matched.
         result: From `match_batch` or `match_load`.
         limit: The |Γ| under which a match complies.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> tuner = jm.reference_tuner()
+        >>> cases = jm.make_scenarios(tuner, 1000)
+        >>> result = jm.match_batch(jm.load_model("compact"), *cases[:3])
+        >>> score = jm.evaluate(tuner, cases, result)
+        >>> score.compliance > 0.97, score.ok_compliance
+        (True, 1.0)
     """
     if np.shape(result.controls) != np.shape(cases.controls):
         raise ValueError(
