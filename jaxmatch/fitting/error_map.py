@@ -29,8 +29,8 @@ _STRETCHES = 32
 _PARTS_OF_A_GAP = np.array([0.02, 0.1, 0.3, 0.7, 0.9, 0.98])
 # A measured frequency, after float32.
 _SAME_FREQUENCY = 2e-7
-_MOST_CELLS = 32
-_CELLS_IN_ALL = {2: 256}
+# Along each control, by the number of controls; one for more than these.
+_CELLS = {1: 32, 2: 16, 3: 8, 4: 5, 5: 3, 6: 2}
 _MOST_PROBED_LEVELS = 1100
 _MOST_ROWS = 200_000
 # Errors have heavier tails than the Gaussian of the status, and the entries' errors may add up.
@@ -73,7 +73,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
     if not evidence.follows_frequency:
         boxes[stretches] = [measured_box(job.sweep, *edges[n : n + 2]) for n in stretches]
 
-    cells = _cells(len(domain.controls))
+    cells = _CELLS.get(len(domain.controls), 1)
     table = np.full((len(swept), *[cells] * len(domain.controls)), UNKNOWN)
     usual = []
     for box in np.unique(boxes[stretches], axis=0):
@@ -202,11 +202,6 @@ def _probe_frequencies(measured: np.ndarray, start: float, stop: float) -> np.nd
     probes = np.clip(start + (stop - start) * np.array([0, 0.47, 1]), *measured[[0, -1]])
     nearest = measured[abs(probes[:, None] - measured).argmin(axis=1)]
     return np.where(abs(probes - nearest) <= 1.01 * _SAME_FREQUENCY * nearest, nearest, probes)
-
-
-def _cells(controls: int) -> int:
-    """Along each control."""
-    return min(_MOST_CELLS, int((_CELLS_IN_ALL.get(controls, 700) + 0.5) ** (1 / controls)))
 
 
 def _probes(control: Control, ends: np.ndarray, cells: int, controls: int) -> np.ndarray:

@@ -1,10 +1,12 @@
 """A model does not vouch for frequencies that were not measured."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import jaxmatch as jm
-from tests.helpers import mae, numpy_s, visible
+from tests.helpers import Reactance, mae, numpy_s, visible
 
 TWO_BANDS = np.r_[np.linspace(1.5e9, 1.53e9, 20), np.linspace(1.97e9, 2e9, 20)]
 
@@ -43,6 +45,14 @@ def test_a_network_doubts_its_gaps_too(tuner):
     model = jm.fit(jm.grid_sweep(tuner, 2, 8), jm.Architecture((16,)), steps=300)
     middle = jm.grid_sweep(tuner, [1.75e9], 8)
     assert model.accuracy.sigma_at(middle.frequency[0]) > model.accuracy.sigma + 0.02
+
+
+def test_a_network_is_doubted_between_two_frequencies_that_it_has_learned():
+    sweep = jm.grid_sweep(Reactance(), 2, 60)
+    sweep = replace(sweep, s=sweep.s * np.where(sweep.frequency > 2e9, 1j, 1)[:, None, None])
+    sigma_at = jm.fit(sweep, jm.Architecture((16, 16)), steps=1500).accuracy.sigma_at
+    assert sigma_at([1e9, 3e9]).max() < 0.1
+    assert sigma_at(2e9) > 0.3
 
 
 def test_the_band_is_where_enough_states_were_swept(tuner):

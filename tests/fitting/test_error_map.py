@@ -137,16 +137,14 @@ def test_held_out_rows_show_what_fitted_ones_hide():
 @pytest.mark.parametrize("term", ["held_out_states", "held_out_frequencies"])
 def test_held_out_errors_reach_the_model(term, monkeypatch):
     def large(form, solution, sweep, *_, **__):
-        return replace(
-            sweep, s=np.full_like(sweep.s, 0.05) * (sweep.frequency > 2e9)[:, None, None]
-        )
+        return replace(sweep, s=np.full_like(sweep.s, 0.5) * (sweep.frequency > 2e9)[:, None, None])
 
     def drifting(frequency, controls):
         return cabled_l(frequency, controls) + 2e-3 * np.sin(controls.prod(axis=-1))[:, None, None]
 
     monkeypatch.setattr(validation, term, large)
     sweep = measure(drifting, CABLED_L, even_states(CABLED_L, 3), 21)
-    assert jm.fit(sweep, "rational").accuracy.sigma_at(2.4e9, [5, 5]) > 0.05
+    assert jm.fit(sweep, "rational").accuracy.sigma_at(2.4e9, [5, 5]) > 0.6
 
 
 def test_a_rational_models_error_is_that_of_repeated_fits():

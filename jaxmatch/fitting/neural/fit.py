@@ -53,7 +53,9 @@ def assessed(
     variances = [between_samples(lattice, job.bare, job.domain)]
     variances += [disagreement(lattice, others)] if others else []
     misfits = held_out, errors_of(network, job.domain, job.bare)
-    accuracy = assess(job, Evidence(held_out, noise_level(held_out), misfits, variances))
+    evidence = Evidence(held_out, noise_level(held_out), misfits, variances)
+    # A rival shows much of what the distance from the measured states does.
+    accuracy = assess(job, evidence._replace(growth=1.5) if others else evidence)
     model = NeuralModel(network, accuracy, job.domain, cables=job.delays.cables())
     return Fit(model, cautions=job.delays.cautions)
 
