@@ -3,8 +3,6 @@
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.blas import zherk
 
 # Holds the denominator at one where the data leave it open, as those of on/off switches do.
 _LEAST_RIDGE = 1e-22
@@ -46,7 +44,7 @@ class Eliminated:
         def through(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
             # What the data leave wholly open gets a huge error, where `solve` gives it zero.
             floor = 1e-14 * abs(triangle).max() * np.eye(len(triangle))
-            return scipy.linalg.solve_triangular(triangle + floor, right)
+            return np.linalg.solve(triangle + floor, right)
 
         def noise(*shape: int) -> np.ndarray:
             return rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
@@ -58,7 +56,13 @@ class Eliminated:
 
 
 def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return scipy.linalg.lstsq(matrix, right, cond=1e-13, lapack_driver="gelsy")[0]
+    """By NumPy alone, like all here: SciPy has a second pool of threads, and the two fight."""
+    size = matrix.shape[1]
+    triangle = np.asarray(np.linalg.qr(np.column_stack([matrix, right]), mode="r"))[:size]
+    pivots = abs(triangle.diagonal())
+    if len(pivots) < size or pivots.min() <= 1e-7 * pivots.max():
+        return np.linalg.lstsq(matrix, right, rcond=1e-13)[0]
+    return np.linalg.solve(triangle[:, :size], triangle[:, size:]).reshape(size, *right.shape[1:])
 
 
 def _by_reflections(own: np.ndarray, blocks: list[np.ndarray]) -> _Factors:
@@ -70,15 +74,18 @@ def _by_reflections(own: np.ndarray, blocks: list[np.ndarray]) -> _Factors:
 
 def _by_normal_equations(own: np.ndarray, blocks: list[np.ndarray]) -> _Factors:
     def gram(matrix: np.ndarray) -> np.ndarray:
-        """Its upper triangle."""
-        return zherk(1.0, matrix.T).conj()
+        """Through real numbers, for which NumPy knows to work out only half of it."""
+        parts = np.ascontiguousarray(matrix, complex).view(float)
+        real = parts.T @ parts
+        return real[::2, ::2] + real[1::2, 1::2] + 1j * (real[::2, 1::2] - real[1::2, ::2])
 
     def root(square: np.ndarray, scale: np.ndarray) -> np.ndarray:
         jitter = np.diag(_JITTER * (scale.diagonal().real + 1e-6))
-        return scipy.linalg.cholesky(square + jitter, check_finite=False)
+        return np.linalg.cholesky(square + jitter, upper=True)
 
     square, adjoint = gram(own), own.conj().T
     triangle = root(square, square)
-    insides = [scipy.linalg.solve_triangular(triangle, adjoint @ b, trans="C") for b in blocks]
+    products = np.hstack([adjoint @ block for block in blocks])
+    insides = np.hsplit(np.linalg.solve(triangle.conj().T, products), len(blocks))
     whole = np.sum([gram(block) for block in blocks], axis=0)
     return triangle, insides, root(whole - gram(np.vstack(insides)), whole)

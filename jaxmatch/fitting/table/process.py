@@ -33,7 +33,7 @@ class Kernel(NamedTuple):
 
     def factor(self, states: np.ndarray) -> np.ndarray:
         """The lower Cholesky factor of the measurements' covariance."""
-        return np.linalg.cholesky(self(states, states) + self.nugget * np.eye(len(states)))
+        return scipy.linalg.cholesky(self(states, states) + self.nugget * np.eye(len(states)), True)
 
 
 def likeliest_kernel(states: np.ndarray, values: np.ndarray) -> Kernel:
