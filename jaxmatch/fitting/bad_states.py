@@ -52,14 +52,16 @@ def find_bad_states(sweep: Sweep, domain: Domain, screens: Sequence[Screen]) -> 
     s = sweep.s[np.concatenate(rows)]
     # What is left at the level of the noise, whose power S12 - S21 shows, or of float32.
     noise = 2 * float(np.median(abs(s[:, 0, 1] - s[:, 1, 0]) ** 2)) / np.log(4) + 1e-12
-    best = _Verdict([], np.inf)
+    best, corners = _Verdict([], np.inf), _outermost(sweep.states, domain)
     for screen in screens:
         with suppress(Unsuited):
             misfits = [
                 (screen(sweep[each], replace(domain, band=(f, f))), numbers[each])
                 for f, each in zip(picked, rows, strict=True)
             ]
-            best = min(best, _search(_Panel(misfits), noise), key=lambda verdict: verdict.left)
+            best = min(
+                best, _search(_Panel(misfits), corners, noise), key=lambda verdict: verdict.left
+            )
         if best.left < noise:
             break
     return np.isin(numbers, best.bad)
@@ -82,7 +84,14 @@ class _Panel:
         return {int(n): total[n] / self._counts[n] for n in self.states if n not in states}
 
 
-def _search(panel: _Panel, noise: float) -> _Verdict:
+def _outermost(states: np.ndarray, domain: Domain) -> list[int]:
+    """The states nearest the corners. A fit can bend to one of these and leave it no misfit."""
+    offsets = (states - domain.lower) / (domain.upper - domain.lower) - 0.5
+    order = np.argsort(-np.sum(offsets**2, axis=1), kind="stable")
+    return order[: min(2 ** len(domain.controls), 8)].tolist()
+
+
+def _search(panel: _Panel, corners: list[int], noise: float) -> _Verdict:
     """Leave out one state after another, and look for the step after which the gains collapse."""
     count = len(panel.states)
     removed: list[int] = []
@@ -96,9 +105,9 @@ def _search(panel: _Panel, noise: float) -> _Verdict:
             gains.append(worst)
             break
         trials = {}
-        for state in sorted(now, key=lambda n: -now[n])[
-            : None if count <= _FEW_STATES else _CANDIDATES
-        ]:
+        ranked = sorted(now, key=lambda n: -now[n])
+        tried = ranked[: None if count <= _FEW_STATES else _CANDIDATES]
+        for state in sorted({*tried, *corners} & now.keys()):
             with suppress(Unsuited):
                 trials[state] = panel.without([*removed, state])
         if not trials:

@@ -60,6 +60,10 @@ def test_bad_states_are_found_behind_cables(side, swapped, copied):
     assert found(sweep) == sorted([*swapped, *(state for state, _ in copied)])
 
 
+def test_a_bad_corner_is_found_although_the_fit_bends_to_it(tuner):
+    assert found(spoilt(jm.grid_sweep(tuner, 11, 5, noise=1e-3), copied=[(0, 12)])) == [0]
+
+
 @pytest.mark.parametrize("pair", [(0, 1), (1, 4), (2, 6), (3, 5), (4, 8)])
 def test_no_good_state_is_blamed_when_too_few_are_left_to_tell(pair):
     assert set(found(spoilt(l_sweep(side=3, frequencies=5), copied=[pair, pair[::-1]]))) <= {*pair}
