@@ -13,9 +13,16 @@ from jaxmatch.solvers.stages.quadratic import Quadratic, damped_move
 from tests.helpers import Reactance, numpy_gain, numpy_gamma, numpy_s, random_loads, visible
 
 
-def lossy_pi():
+def lossy_pi(ohms=0.0):
     c1, c2 = (Capacitor(jm.Control(name, 0, 12, "pF")) for name in ("C1", "C2"))
-    return ladder([shunt(c1), series(Resistor(3.0), Inductor(3e-9)), shunt(c2)], (1.5e9, 2e9))
+    return ladder(
+        [
+            shunt(Resistor(ohms), c1),
+            series(Resistor(3.0), Inductor(3e-9)),
+            shunt(Resistor(ohms), c2),
+        ],
+        (1.5e9, 2e9),
+    )
 
 
 def test_of_two_roots_in_range_the_closed_form_takes_the_one_that_loses_less():
@@ -31,7 +38,7 @@ def test_of_two_roots_in_range_the_closed_form_takes_the_one_that_loses_less():
 
 
 def test_without_a_root_the_closed_form_finds_the_exact_minimum():
-    model, loads = lossy_pi(), random_loads(200, radius=0.9)
+    model, loads = lossy_pi(ohms=6.0), random_loads(200, radius=0.9)
     result = jm.match_load(model, 1.8e9, loads, solver="closed_form")
     controls, found = np.asarray(result.controls), np.abs(result.gamma)
     inner = ((controls > 0) & (controls < 12)).all(axis=1) & (found > 0.01)
@@ -59,6 +66,12 @@ def test_a_damped_move_is_the_minimum_within_the_ranges(unit, gradient, damping)
     quadratic = Quadratic(*(jnp.asarray(each, float) for each in (1, gradient, curvature)))
     move = damped_move(quadratic, jnp.asarray(unit, float), damping, jnp.zeros(2, bool))
     np.testing.assert_allclose(move, best.x, atol=1e-4)
+
+
+def test_a_control_that_presses_on_its_bound_is_held_for_the_move():
+    quadratic = Quadratic(jnp.ones(()), jnp.array([0.2, 1]), jnp.array([[2.0, 1.5], [1.5, 3.0]]))
+    move = damped_move(quadratic, jnp.array([0, 0.5]), 0, jnp.zeros(2, bool))
+    np.testing.assert_allclose(move, [0, -1 / 3], atol=1e-6)
 
 
 def test_a_nearly_right_guess_gets_a_polish_and_no_grid(compact, cases):

@@ -114,6 +114,15 @@ def test_a_particle_out_of_range_pays_the_whole_penalty(penalty):
         np.testing.assert_array_equal(after.global_best, swarm.global_best)
 
 
+def test_without_a_penalty_the_answer_is_still_in_range():
+    with float64():
+        keys = jax.random.split(jax.random.key(5), 25)
+        # Only a negative capacitance would match this load.
+        steps = list(our_steps(SAPSO(particles=12, penalty=0), -0.31 + 0.175j, keys))
+        assert steps[-1].state.personal_cost.min() < steps[-1].state.global_cost
+        assert all(((step.controls >= 0) & (step.controls <= 10)).all() for step in steps)
+
+
 def test_the_matcher_runs_that_swarm_with_each_rows_own_numbers():
     with float64():
         key = jax.random.key(3)
