@@ -63,7 +63,7 @@ def evaluated_over_needed() -> Table:
         )
     columns = {"solver": "", "needed each": ",.1f", "with Pool()": ".2f", "default pool": ".2f"}
     note = (
-        "9000 scenarios on compact. Needed is the result's evaluations. Evaluated is every row that "
-        "went through a network, idle slots and padding included."
+        "9000 scenarios on compact. Needed is the result's evaluations. Evaluated is every row "
+        "that went through a network, idle slots and padding included."
     )
     return Table("Rows evaluated over rows needed", columns | {"comply": ".2%"}, rows, note)

@@ -16,7 +16,7 @@ P = ParamSpec("P")
 # The structure of a pytree, and its static leaves with their places.
 Static = tuple[Any, tuple[tuple[int, Any], ...]]
 
-ARRAYS = (jax.Array, np.ndarray, np.number, float, complex)
+ARRAYS = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
 
 
 @jax.tree_util.register_pytree_node_class

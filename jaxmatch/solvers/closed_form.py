@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
+from jax.typing import ArrayLike
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.backend.trees import select
@@ -174,7 +175,8 @@ def _line_minimum(top: _Bilinear, bottom: _Bilinear, x: jax.Array) -> tuple[jax.
     q0, q1, q2 = q.power(), 2 * (q * dq.conj()).re, dq.power()
     turns = _quadratic_roots(p2 * q1 - p1 * q2, 2 * (p2 * q0 - p0 * q2), p1 * q0 - p0 * q1)
     best_y, best = jnp.zeros_like(x), jnp.full_like(x, jnp.inf)
-    for y in (-1.0, 1.0, *(jnp.clip(turn + centre, -1, 1) for turn in turns)):
+    candidates: list[ArrayLike] = [-1.0, 1.0, *(jnp.clip(turn + centre, -1, 1) for turn in turns)]
+    for y in candidates:
         power = (p + dp * (y - centre)).power() / (q + dq * (y - centre)).power()
         best_y, best = jnp.where(power < best, y, best_y), jnp.where(power < best, power, best)
     return best_y, best
