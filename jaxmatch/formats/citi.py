@@ -1,8 +1,7 @@
 """CITI files: arrays of network data over the frequency and any other variables.
 
 scikit-rf's CITI class pairs the states of several variables with the wrong settings, knows no
-segment lists, and takes time that grows with the square of the length. Only its conversions are
-used.
+segment lists, and takes time that grows with the square of the length.
 """
 
 import math
@@ -15,22 +14,24 @@ from pathlib import Path
 import numpy as np
 
 from jaxmatch.formats.numerals import Numerals, is_number
-from jaxmatch.formats.problems import check_points, quoted, refusal
+from jaxmatch.formats.problems import NO_PHASE, check_points, quoted, refusal
+from jaxmatch.formats.records import RowReader
+from jaxmatch.formats.remarks import REFERENCE_NAME
 from jaxmatch.formats.text import Line, read_lines
 from jaxmatch.formats.traces import (
+    REFERENCE_OHMS,
     Setting,
     Trace,
-    check_magnitudes,
-    in_matrix_order,
     make_trace,
     stack_matrix,
     to_complex,
 )
 from jaxmatch.formats.units import in_hertz, is_frequency_unit, split_label
-from jaxmatch.reflection import REFERENCE_OHMS
 
 _FORMS = {"ri": "ri", "magangle": "ma", "ma": "ma", "dbangle": "db", "db": "db"}
 _ENTRY = re.compile(r"([syz])(?:\[?(\d),?(\d)\]?)?")
+_REFERENCE = re.compile(rf"(?i)(?:{REFERENCE_NAME})(?:\[([12])\])?")
+_OTHER_SEPARATOR = re.compile(r"[0-9][\s;]++[-+0-9]")
 
 
 @dataclass
@@ -41,8 +42,8 @@ class _Package:
     variables: list[tuple[str, int]] = field(default_factory=list)
     axes: list[np.ndarray] = field(default_factory=list)
     declared: list[tuple[str, str]] = field(default_factory=list)
-    arrays: list[np.ndarray] = field(default_factory=list)
-    lines: list[np.ndarray] = field(default_factory=list)
+    # Each array's values and lines; None for one that is real or of no use.
+    arrays: list[tuple[np.ndarray, np.ndarray] | None] = field(default_factory=list)
     constants: dict[str, float] = field(default_factory=dict)
 
 
@@ -67,7 +68,7 @@ def read_citi(path: Path) -> list[Trace]:
 
 
 def _content(path: Path) -> Iterator[Line]:
-    for line, whole in read_lines(path, lines_per_point=6):
+    for line, whole in read_lines(path):
         text = whole.partition("!")[0].strip()
         if text and text[0] != "#":
             yield line, text
@@ -83,8 +84,8 @@ def _take_statement(
             raise refusal(path, line, "a variable is declared after the data")
         package.variables.append((" ".join(words[:-2]), int(words[-1])))
         check_points(path, math.prod(count for _, count in package.variables))
-    elif keyword == "data" and len(words) >= 2 and words[-1].lower() in _FORMS:
-        package.declared.append(("".join(words[:-1]).lower(), _FORMS[words[-1].lower()]))
+    elif keyword == "data" and len(words) >= 2:
+        package.declared.append(("".join(words[:-1]).lower(), words[-1].lower()))
     elif keyword in ("var_list_begin", "seg_list_begin"):
         if len(package.axes) == len(package.variables):
             raise refusal(path, line, "this list has no VAR line")
@@ -94,7 +95,7 @@ def _take_statement(
     elif keyword == "begin":
         if len(package.arrays) == len(package.declared):
             raise refusal(path, line, "this block has no DATA line")
-        _read_array(path, line, _until(path, line, lines, "end"), package)
+        package.arrays.append(_read_array(path, line, _until(path, line, lines, "end"), package))
     elif keyword == "constant":
         if len(words) == 2 and is_number(words[1]):
             package.constants[words[0]] = float(Numerals(path).plain(line, words[1]))
@@ -127,25 +128,33 @@ def _read_axis(path: Path, start: int, body: Iterator[Line], count: int) -> np.n
     return np.array(values)
 
 
-def _read_array(path: Path, start: int, body: Iterator[Line], package: _Package) -> None:
-    numerals, values, lines = Numerals(path), array("d"), array("q")
+def _read_array(
+    path: Path, start: int, body: Iterator[Line], package: _Package
+) -> tuple[np.ndarray, np.ndarray] | None:
+    name, form = package.declared[len(package.arrays)]
+    is_reference = _REFERENCE.fullmatch(name) is not None
+    is_wanted = is_reference or (_ENTRY.fullmatch(name) and form in _FORMS)
+    reader = RowReader(Numerals(path))
     for line, text in body:
-        # The format's own separator is the comma; any other one frees it to be a decimal mark.
-        lone_comma = text.count(",") == 1 and not re.search(r"[0-9][\s;]+[-+0-9]", text)
-        pair = numerals.row(line, text.replace(",", " ") if lone_comma else text)
-        if len(pair) != 2:
-            raise refusal(path, line, f"expected two numbers such as 0.1,0.2, got {quoted(text)}")
-        values.extend(map(float, pair))
-        lines.append(line)
+        if is_wanted:
+            # The format's own separator is the comma; any other one frees it to be a decimal mark.
+            lone_comma = text.count(",") == 1 and not _OTHER_SEPARATOR.search(text)
+            reader.add(line, text.replace(",", " ").strip() or "nan nan" if lone_comma else text)
+    if not is_wanted:
+        return None
+    lines, counts, values = reader.rows()
     count = math.prod(count for _, count in package.variables)
+    width = 2 if form in _FORMS else 1
+    if form == "db" and (counts == 1).all():
+        return None
+    if (counts != width).any():
+        expected = "two numbers such as 0.1,0.2" if width == 2 else "one number"
+        raise refusal(path, lines[(counts != width).argmax()], f"expected {expected}")
     if len(lines) != count:
         raise refusal(path, start, f"{count} points are declared, but the block has {len(lines)}")
-    first, second = np.array(values).reshape(-1, 2).T
-    form = package.declared[len(package.arrays)][1]
-    if form == "ma":
-        check_magnitudes(path, lines, first)
-    package.arrays.append(to_complex(form, first, second))
-    package.lines.append(np.array(lines))
+    if width == 1:
+        return values, lines
+    return to_complex(path, lines, _FORMS[form], values[::2], values[1::2]), lines
 
 
 def _trace(path: Path, package: _Package, constants: list[str]) -> Trace:
@@ -159,14 +168,18 @@ def _trace(path: Path, package: _Package, constants: list[str]) -> Trace:
     if len(package.axes) < len(labels) or len(package.arrays) < len(package.declared):
         raise refusal(path, package.start, "a VAR or DATA line has no list of values")
     parameter, entries = _network_arrays(path, package)
-    matrix = stack_matrix([package.arrays[index] for index in entries])
-    lines = np.stack([package.lines[index] for index in entries])
+    by_key = {key: own for key, (own, _) in entries.items()}
+    matrix = stack_matrix(path, package.start, parameter, by_key)
+    values, lines = (np.stack(own) for own in zip(*entries.values(), strict=True))
     # A row's line is that of its first entry, unless another one is at fault.
-    lines = lines[np.isfinite(matrix).reshape(len(matrix), -1).argmin(1), np.arange(len(matrix))]
-    ohms = np.full((len(matrix), matrix.shape[-1]), REFERENCE_OHMS, complex)
-    for (name, _), values in zip(package.declared, package.arrays, strict=True):
-        if (port := re.fullmatch(r"portz\[([12])\]", name)) and int(port[1]) <= matrix.shape[-1]:
-            ohms[:, int(port[1]) - 1] = values
+    lines = lines[np.isfinite(values).argmin(0), np.arange(len(matrix))]
+    ohms = np.full((len(matrix), 2), REFERENCE_OHMS, complex)
+    given = {name: np.array([value]) for name, value in package.constants.items()}
+    given |= {d[0]: own[0] for d, own in zip(package.declared, package.arrays, strict=True) if own}
+    for name, impedance in given.items():
+        if port := _REFERENCE.fullmatch(name):
+            ohms[:, [int(port[1]) - 1] if port[1] else [0, 1]] = impedance[:, None]
+    ohms = ohms[:, : matrix.shape[-1]]
     # The variable that is declared last changes fastest.
     grids = [grid.ravel() for grid in np.meshgrid(*package.axes, indexing="ij")]
     at = is_frequency.index(True)
@@ -181,15 +194,19 @@ def _trace(path: Path, package: _Package, constants: list[str]) -> Trace:
     return replace(trace, settings=tuple(settings))
 
 
-def _network_arrays(path: Path, package: _Package) -> tuple[str, list[int]]:
-    """The kind of parameter, and which arrays hold its matrix by rows."""
-    found: dict[str, dict[str, int]] = {}
-    for index, (name, _) in enumerate(package.declared):
-        if entry := _ENTRY.fullmatch(name):
+def _network_arrays(
+    path: Path, package: _Package
+) -> tuple[str, dict[str, tuple[np.ndarray, np.ndarray]]]:
+    """The kind of parameter, and the arrays of its entries."""
+    found: dict[str, dict[str, tuple[np.ndarray, np.ndarray]]] = {}
+    for (name, _), own in zip(package.declared, package.arrays, strict=True):
+        if own and (entry := _ENTRY.fullmatch(name)):
             key = (entry[2] or "1") + (entry[3] or "1")
-            if found.setdefault(entry[1], {}).setdefault(key, index) != index:
+            if found.setdefault(entry[1], {}).setdefault(key, own) is not own:
                 raise refusal(path, package.start, f"{name.upper()} is declared twice")
     if not found:
-        raise refusal(path, package.start, "no DATA line names S, Y or Z parameters")
+        is_real = any(form in ("mag", "db") for _, form in package.declared)
+        cause = "no DATA line names S, Y or Z parameters as RI, MAGANGLE or DBANGLE"
+        raise refusal(path, package.start, f"{cause}: {NO_PHASE}" if is_real else cause)
     parameter = min(found, key="szy".index)
-    return parameter, in_matrix_order(path, package.start, found[parameter])
+    return parameter, found[parameter]

@@ -3,11 +3,12 @@
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from jaxmatch.formats.numerals import Numerals
 from jaxmatch.formats.problems import quoted, refusal
-from jaxmatch.formats.traces import Setting
+from jaxmatch.formats.traces import Setting, Trace
 from jaxmatch.formats.units import is_frequency_unit, known_unit, split_label, split_quantity
 
 Settings = tuple[Setting, ...]
@@ -17,6 +18,9 @@ _ASSIGNED = re.compile(rf"\s*=\s*([+-]?(?:{_DIGITS}|\.[0-9]+))")
 _BARE = re.compile(rf"((?:(?<![^\W_])\.)?{_DIGITS})")
 _WORD = re.compile(r"[^\W_]+|[°%]")
 _ADVICE = "name the files like cp=1.5_cs=2.s2p, or list them in a manifest"
+
+# The name of a number that may only count the measurements.
+COUNTER = re.compile(r"(?i)index|idx|id|state|run|sweep|trace|file|meas(urement)?|time(stamp)?")
 
 
 class _Field(NamedTuple):
@@ -73,6 +77,32 @@ def settings_from_variables(
                 raise refusal(origin, None, f"{key} is {quoted(str(written[key]))}, not a number")
         states.append(tuple(state))
     return states
+
+
+def varying_parameters(traces: Sequence[Trace]) -> list[Settings]:
+    """Each run's setting: those of its simulation's numbers that differ from run to run."""
+    numbers: dict[str, set[tuple[float, str]]] = {}
+    for trace in traces:
+        for name, text in trace.parameters.items():
+            if quantity := split_quantity(text):
+                value = float(Numerals(trace.origin).plain(None, quantity[0]))
+                numbers.setdefault(name, set()).add((value, quantity[1]))
+    varying = [name for name, values in numbers.items() if len(values) > 1]
+    for trace in traces:
+        if lacking := [name for name in varying if name not in trace.parameters]:
+            raise refusal(
+                trace.place(), None, f"the other runs give {lacking[0]}, but this does not"
+            )
+    variables = [{name: trace.parameters[name] for name in varying} for trace in traces]
+    return settings_from_variables([trace.place() for trace in traces], variables)
+
+
+def with_varying_parameters(traces: list[Trace]) -> list[Trace]:
+    """One file's runs, each with that setting before any that it has already."""
+    if len(traces) == 1:
+        return traces
+    found = zip(traces, varying_parameters(traces), strict=True)
+    return [replace(trace, settings=own + trace.settings) for trace, own in found]
 
 
 def _pattern(fields: list[_Field]) -> tuple[str, ...]:

@@ -6,10 +6,14 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+
 # 5,000 sweeps of 1601 points, written with all of an analyser's digits, stay under all three.
 MAX_BYTES = 2_000_000_000
 MAX_FILES = 20_000
 MAX_POINTS = 10_000_000
+
+NO_PHASE = "the file holds only a magnitude, with no phase: save complex data, such as a .s1p"
 
 
 def locate(origin: object, line: int | None = None) -> str:
@@ -27,10 +31,15 @@ def quoted(text: str) -> str:
     return repr(text if len(text) <= 40 else text[:37] + "...")
 
 
+def check_files(origin: object, count: int) -> None:
+    """Refuse more files than any real sweep has."""
+    if count > MAX_FILES:
+        raise refusal(origin, None, f"the files are over the limit of {MAX_FILES:,}")
+
+
 def check_size(origin: object, files: Sequence[Path]) -> None:
     """Refuse files that are too many or too large, without opening any."""
-    if len(files) > MAX_FILES:
-        raise refusal(origin, None, f"{len(files):,} files are over the limit of {MAX_FILES:,}")
+    check_files(origin, len(files))
     size = sum(file.stat().st_size for file in files)
     if size > MAX_BYTES:
         raise refusal(origin, None, f"{size:,} bytes are over the limit of {MAX_BYTES:,}")
@@ -40,6 +49,13 @@ def check_points(origin: object, count: int) -> None:
     """Refuse more measured points than any real sweep has."""
     if count > MAX_POINTS:
         raise refusal(origin, None, f"the data are over the limit of {MAX_POINTS:,} points")
+
+
+def check_lines(origin: object, count: int, per_point: int) -> None:
+    """Refuse a file with more lines than the most points would take."""
+    if count > MAX_POINTS * per_point * 1.001:
+        cause = f"so many lines are over the limit of {MAX_POINTS:,} points"
+        raise refusal(origin, None, cause)
 
 
 class Notes:
@@ -65,6 +81,8 @@ class Notes:
 def gathered_warnings() -> Iterator[Notes]:
     """Collect a read's notes, and give them to its caller as warnings if it succeeds."""
     notes = Notes()
-    yield notes
+    # Missing and absurd numbers pass through the arithmetic, and are reported with their lines.
+    with np.errstate(all="ignore"):
+        yield notes
     for message in notes.messages():
         warnings.warn(message, UserWarning, stacklevel=4)

@@ -1,123 +1,143 @@
-"""The option line and the rows of numbers that Touchstone and MDIF share."""
+"""The option line and the rows of numbers that Touchstone and its kin share."""
 
-import io
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from array import array
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from skrf.io.touchstone import Touchstone
 
-from jaxmatch.formats.numerals import is_number
-from jaxmatch.formats.problems import quoted, refusal
-from jaxmatch.formats.traces import check_magnitudes
-from jaxmatch.reflection import REFERENCE_OHMS
-
-# The line on which some numbers begin, and those numbers as `float` takes them.
-Row = tuple[int, list[str]]
+from jaxmatch.formats.numerals import BATCH, Numerals
+from jaxmatch.formats.problems import NO_PHASE, quoted, refusal
+from jaxmatch.formats.remarks import parse_ohms
+from jaxmatch.formats.traces import to_complex
 
 _CHOICES = {
-    "unit": ("hz", "khz", "mhz", "ghz"),
-    "parameter": ("s", "y", "z", "h", "g"),
-    "form": ("ri", "ma", "db"),
+    "unit": {"hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz"},
+    "parameter": {name: name for name in "syzhg"},
+    "form": {name: name for name in ("ri", "ma", "db")},
 }
 _FIELDS = {word: field for field, words in _CHOICES.items() for word in words}
+NO_REFERENCE = "R must be followed by a reference of over 0 ohm"
 
 
 class Options(NamedTuple):
-    """What an option line says; the defaults are the Touchstone specification's."""
+    """What an option line says; the defaults are the Touchstone specification's.
 
-    unit: str = "ghz"
+    `reference` is None for a line without R, and empty for an R without a number.
+    """
+
+    unit: str = "GHz"
     parameter: str = "s"
     form: str = "ma"
-    reference: tuple[complex, ...] = (REFERENCE_OHMS,)
+    reference: tuple[complex, ...] | None = None
+
+    def agrees_with(self, other: "Options") -> bool:
+        """Whether both mean the same, even if only one spells out 50 ohm."""
+        return self[:3] == other[:3] and (self.reference or (50,)) == (other.reference or (50,))
 
 
 def parse_options(origin: object, line: int, text: str) -> Options:
     """The options of a line such as "# MHz S RI R 50", in any order and letter case."""
-    words = re.sub(r"\br\s*=?\s*(?=\d)", "r ", text.lstrip("#").lower()).replace(";", " ").split()
+    words = re.sub(r"\br\s*+=?\s*+(?=[\d+.])", "r ", text.lstrip("#").lower()).replace(";", " ")
     chosen: dict[str, str] = {}
-    reference: list[complex] = []
+    reference: list[complex] | None = None
     previous = ""
-    for word in words:
-        if previous == "r" and (ohms := _impedance(word)) is not None:
-            reference.append(ohms)
-        elif word == "r" or (word in _FIELDS and chosen.setdefault(_FIELDS[word], word) == word):
+    for word in words.split():
+        if previous == "r" and (ohms := parse_ohms(origin, line, word)) is not None:
+            if not ohms.real > 0:
+                raise refusal(origin, line, NO_REFERENCE)
+            reference = [*(reference or ()), ohms]
+        elif word == "r":
+            previous, reference = word, reference or []
+        elif word in _FIELDS and chosen.setdefault(_FIELDS[word], word) == word:
             previous = word
-        elif not (reference and word in ("ohm", "ohms")):
+        elif not (reference and word in ("ohm", "ohms", "ω")):
             cause = f"{quoted(word)} does not belong in an option line such as '# MHz S RI R 50'"
             raise refusal(origin, line, cause)
-    if "r" in words and not (reference and all(ohms.real > 0 for ohms in reference)):
-        raise refusal(origin, line, "R must be followed by a reference of over 0 ohm")
-    default = Options()
-    unit, parameter, form = (chosen.get(field, getattr(default, field)) for field in _CHOICES)
-    return Options(unit, parameter, form, tuple(reference) or default.reference)
+    given = {field: _CHOICES[field][word] for field, word in chosen.items()}
+    return Options(**given, reference=None if reference is None else tuple(reference))
 
 
-def join_wrapped(
-    origin: object, rows: Iterable[Row], width: int, *, whole_pairs: bool
-) -> Iterator[Row]:
-    """Records of `width` numbers each, from rows that may wrap.
+class Rows(NamedTuple):
+    """N rows of numbers: each one's line and length `(N,)`, and all their numbers in order."""
 
-    With `whole_pairs`, a record wraps only between pairs. That keeps three rows of a one-port
-    from passing as one record of a two-port.
-    """
-    start, record = 0, list[str]()
-    for line, numbers in rows:
-        if not record:
-            start, record = line, numbers
-        elif len(record) + len(numbers) > width or (whole_pairs and len(numbers) % 2):
-            break
+    lines: np.ndarray
+    counts: np.ndarray
+    values: np.ndarray
+
+    def first(self, count: int) -> "Rows":
+        """The first `count` rows."""
+        counts = self.counts[:count]
+        return Rows(self.lines[:count], counts, self.values[: counts.sum()])
+
+    def records(
+        self, origin: object, width: int, *, whole_pairs: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Records `(M, width)` from rows that may wrap, and the line `(M,)` where each begins.
+
+        With `whole_pairs`, a record wraps only between pairs. That keeps three rows of a one-port
+        from passing as one record of a two-port.
+        """
+        before = (self.counts.cumsum() - self.counts) % width
+        wrong = (before + self.counts > width) | (
+            whole_pairs & (before > 0) & (self.counts % 2 > 0)
+        )
+        if wrong.any() or len(self.values) % width:
+            row = wrong.argmax() if wrong.any() else len(wrong)
+            held = before[row] if wrong.any() else len(self.values) % width
+            start = np.flatnonzero(before[:row] == 0)[-1] if held else row
+            cause = f"expected {width} numbers for a point, found {held or self.counts[row]}"
+            hint = f": {NO_PHASE}" if (self.counts == 2).all() else ""
+            raise refusal(origin, self.lines[start], cause + hint)
+        return self.values.reshape(-1, width), self.lines[before == 0]
+
+
+class RowReader:
+    """Gathers lines of numbers, and parses them in bulk."""
+
+    def __init__(self, numerals: Numerals) -> None:
+        self._numerals = numerals
+        self._lines = array("q")
+        self._waiting: list[str] = []
+        self._counts, self._values = [np.empty(0, int)], [np.empty(0)]
+
+    def __len__(self) -> int:
+        return len(self._lines)
+
+    def add(self, line: int, text: str) -> None:
+        """Take one more line, which is not blank."""
+        self._lines.append(line)
+        self._waiting.append(text)
+        if len(self._waiting) == BATCH:
+            self._parse()
+
+    def rows(self) -> Rows:
+        """All that was gathered, without the lines that held only separators."""
+        if self._waiting:
+            self._parse()
+        counts = np.concatenate(self._counts)
+        lines = np.array(self._lines, int)
+        return Rows(lines[counts > 0], counts[counts > 0], np.concatenate(self._values))
+
+    def _parse(self) -> None:
+        texts, self._waiting = self._waiting, []
+        numerals, lines = self._numerals, self._lines[-len(texts) :]
+        if (values := numerals.bulk(lines, texts)) is not None:
+            counts = np.full(len(texts), values.shape[1])
+        elif (values := numerals.bulk(lines, [" ".join(texts)])) is not None:
+            counts = np.array([len(text.split()) for text in texts])
         else:
-            record = record + numbers
-        if len(record) > width:
-            break
-        if len(record) == width:
-            yield start, record
-            record = []
-    if record:
-        raise refusal(origin, start, f"expected {width} numbers for a point, found {len(record)}")
+            rows = list(map(numerals.row, lines, texts))
+            counts = np.array(list(map(len, rows)))
+            values = np.array([number for row in rows for number in row], float)
+        self._counts.append(counts)
+        self._values.append(values.ravel())
 
 
-def parse_records(
-    origin: object, records: Sequence[Row], options: Options, pairs: Sequence[int]
-) -> tuple[np.ndarray, np.ndarray]:
-    """Frequencies `(N,)` in Hz and matrices `(N, P, P)`, as the file has them.
-
-    scikit-rf parses a plain version 2 text of S-parameters, rebuilt from the records. In that
-    form it neither takes a falling frequency for noise data, nor scales Y, H and G as if they
-    were Z, nor leaves half of a triangular matrix unset.
-
-    Args:
-        origin: The file, for messages.
-        records: Each point's numbers, with the frequency first.
-        options: Their unit and form.
-        pairs: Where in a record each entry's pair begins, for the matrix by rows.
-    """
-    if not records:
-        raise refusal(origin, None, "there are no data")
-    if options.form == "ma":
-        magnitudes = np.array([[numbers[at] for at in pairs] for _, numbers in records], float)
-        check_magnitudes(origin, (line for line, _ in records), magnitudes)
-    columns = [0, *(at + part for at in pairs for part in (0, 1))]
-    head = [
-        "[Version] 2.0",
-        f"# {options.unit} s {options.form} r 50",
-        f"[Number of Ports] {1 if len(pairs) == 1 else 2}",
-        "[Two-Port Data Order] 12_21",
-        "[Network Data]",
-    ]
-    body = [" ".join([numbers[at] for at in columns]) for _, numbers in records]
-    text = io.StringIO("\n".join(head + body))
-    text.name = "records.ts"
-    with np.errstate(all="ignore"):
-        frequency, matrix = Touchstone(text).get_sparameter_arrays()
-    return frequency, matrix
-
-
-def _impedance(word: str) -> complex | None:
-    try:
-        # scikit-rf has written references such as (50+0j).
-        return complex(word.replace(",", ".") if is_number(word) else word)
-    except ValueError:
-        return None
+def matrices(
+    origin: object, records: np.ndarray, lines: np.ndarray, form: str, pairs: Sequence[int]
+) -> np.ndarray:
+    """The matrices `(N, P, P)` whose entries, by rows, begin at the records' columns `pairs`."""
+    at = np.array(pairs).reshape((1, 1) if len(pairs) == 1 else (2, 2))
+    return to_complex(origin, lines, form, records[:, at], records[:, at + 1])

@@ -1,73 +1,129 @@
 """The one place where a measurement file's bytes become lines of text."""
 
 import codecs
+import re
 import unicodedata
 from collections.abc import Iterator
-from functools import partial
+from contextlib import contextmanager
+from itertools import chain, islice
 from pathlib import Path
 
-from jaxmatch.formats.problems import check_points, check_size, locate, refusal
+import numpy as np
+
+from jaxmatch.formats.problems import locate, refusal
 
 # A line's number, counted from 1, and its text.
 Line = tuple[int, str]
 
-MAX_LINE_LENGTH = 100_000
+MAX_LINE_LENGTH = 1_000_000
+HEAD_LINES = 200
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF32_LE: "utf-32-le",
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
 }
+_CODE_UNITS = {"utf-32-le": "<u4", "utf-32-be": ">u4", "utf-16-le": "<u2", "utf-16-be": ">u2"}
+_DEEPEST_INDENT = 64
 
 # What word processors, web pages and full-width keyboards put in place of plain characters.
 _PLAIN = str.maketrans(
     dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
-    | dict.fromkeys("\u201c\u201d", '"')
     | dict.fromkeys("\u200b\u200e\u200f\u2060\ufeff", "")
+    | {chr(0x2080 + digit): str(digit) for digit in range(10)}
     | {chr(code + 0xFEE0): chr(code) for code in range(0x21, 0x7F)}
 )
+_CURLY_PAIR = re.compile("[\u201c\u201d]([^\u201c\u201d]*)[\u201c\u201d]")
+# In Shift-JIS and its kin, the bytes of curly quotes are halves of letters, and never pair so.
+_LEGACY_CURLY_PAIR = re.compile("[\u201c\u201d]([ -~°µ]*)[\u201c\u201d](?![^\\s,;])")
+_COMMA_IN_PROSE = re.compile("(?<=[\u3040-\u9fff])[\uff0c\uff1b](?=[\u3040-\u9fff])")
 
 
 class NotTextError(ValueError):
-    """A file holds binary data."""
+    """A file holds binary data, from this line on."""
+
+    def __init__(self, message: str, line: int = 1) -> None:
+        super().__init__(message)
+        self.line = line
 
 
-def read_lines(path: Path, lines_per_point: int = 1) -> Iterator[Line]:
-    """Each line of a text file, without its ending, in whatever encoding it was saved.
+def read_lines(path: Path) -> Iterator[Line]:
+    """Each line of a text file, streamed without its ending, in whatever encoding it has."""
+    return enumerate(chain.from_iterable(_blocks(path)), 1)
 
-    Args:
-        path: The file. It is streamed, so its size does not count against memory.
-        lines_per_point: The most lines that its format spends on one point, for the size limit.
+
+def read_head(path: Path) -> list[Line]:
+    """The lines in which a file has to say what it is."""
+    return list(islice(read_lines(path), HEAD_LINES))
+
+
+def line_starts(path: Path) -> Iterator[np.ndarray]:
+    """The code of each line's first character that is not blank, block by block.
+
+    This decodes nothing and runs at the speed of the disk, so that lines can be counted first.
     """
-    check_size(path, [path])
-    try:
-        encoding = _survey(path, lines_per_point)
+    with _readable(path), path.open("rb") as file:
+        unit = np.dtype(_CODE_UNITS.get(_encoding(path), "u1"))
+        last, count, run = ord("\n"), 0, 0
+        while block := file.read(1 << 18):
+            codes = np.frombuffer(block, unit, len(block) // unit.itemsize)
+            codes = np.concatenate([np.array([last], unit), codes])
+            last = codes[-1]
+            at = np.flatnonzero((codes[:-1] == ord("\n")) | (codes[:-1] == ord("\r"))) + 1
+            at = at[(codes[at - 1] != ord("\r")) | (codes[at] != ord("\n"))]
+            count, run = count + len(at), 0 if len(at) else run + len(block)
+            if run > 4 * MAX_LINE_LENGTH:
+                raise _too_long(path, count)
+            first = codes[at]
+            indented = np.arange(len(at))
+            for depth in range(1, _DEEPEST_INDENT):
+                indented = indented[(first[indented] == ord(" ")) | (first[indented] == ord("\t"))]
+                if not indented.size:
+                    break
+                first[indented] = codes.take(at[indented] + depth, mode="clip")
+            yield first
+
+
+def _blocks(path: Path) -> Iterator[list[str]]:
+    with _readable(path):
+        encoding, count = _encoding(path), 0
         errors = "surrogateescape" if encoding == "utf-8" else "replace"
         with path.open(encoding=encoding, errors=errors) as file:
-            for number, text in enumerate(iter(partial(file.readline, MAX_LINE_LENGTH), ""), 1):
-                if len(text) == MAX_LINE_LENGTH:
-                    raise refusal(path, number, f"a line of over {MAX_LINE_LENGTH:,} characters")
+            while text := file.read(1 << 14):
+                text += file.readline(MAX_LINE_LENGTH)
+                lines = text.removesuffix("\n").split("\n")
                 # DOS programs, and the analysers of their day, end a file with Ctrl-Z.
-                text = text.rstrip("\n\x1a")
+                if not text.isascii() or "\x1a" in text:
+                    lines = [_plain(line.rstrip("\x1a")) for line in lines]
                 if "\0" in text:
-                    raise NotTextError(f"{locate(path, number)}: binary data: export them as text")
-                yield number, text if text.isascii() else _plain(text)
+                    sound = text.count("\n", 0, text.index("\0"))
+                    yield lines[:sound]
+                    at = count + sound + 1
+                    raise NotTextError(f"{locate(path, at)}: binary data: export them as text", at)
+                count += len(lines)
+                if len(text) - text.rfind("\n", 0, -1) > MAX_LINE_LENGTH:
+                    raise _too_long(path, count)
+                yield lines
+
+
+@contextmanager
+def _readable(path: Path) -> Iterator[None]:
+    try:
+        yield
     except OSError as error:
         raise refusal(path, None, f"cannot be read: {error.strerror}") from None
 
 
-def _survey(path: Path, lines_per_point: int) -> str:
-    """The file's encoding. Counting its lines is quick, so a huge one is refused unparsed."""
+def _too_long(path: Path, line: int) -> ValueError:
+    return refusal(path, line, f"a line is over the limit of {MAX_LINE_LENGTH:,} characters")
+
+
+def _encoding(path: Path) -> str:
     with path.open("rb") as file:
         head = file.read(256)
-        file.seek(0)
-        count = 0
-        for chunk in iter(partial(file.read, 1 << 20), b""):
-            count += chunk.count(b"\n")
-            check_points(path, count // lines_per_point)
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise NotTextError(f"{path}: a workbook or an archive: save it as CSV, or unpack it")
     for mark, encoding in _MARKS.items():
@@ -81,9 +137,14 @@ def _survey(path: Path, lines_per_point: int) -> str:
 
 
 def _plain(text: str) -> str:
+    if text.isascii():
+        return text
+    quotes = _CURLY_PAIR
     try:
         text.encode()
     except UnicodeEncodeError:
         # Numbers are the same in every code page, so a wrong guess can only garble a label.
         text = text.encode(errors="surrogateescape").decode("cp1252", errors="replace")
-    return unicodedata.normalize("NFC", text).translate(_PLAIN)
+        quotes = _LEGACY_CURLY_PAIR
+    text = _COMMA_IN_PROSE.sub("\u3001", unicodedata.normalize("NFC", text))
+    return quotes.sub(r'"\1"', text.translate(_PLAIN))

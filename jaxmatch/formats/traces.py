@@ -1,18 +1,19 @@
 """What every format is read into: network data at 50 ohm, and where they came from."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
-from skrf.mathFunctions import dbdeg_2_reim, magdeg_2_reim
-from skrf.network import renormalize_s
 
 from jaxmatch.formats.problems import locate, refusal
 from jaxmatch.formats.units import in_hertz
-from jaxmatch.reflection import REFERENCE_OHMS
 
-T = TypeVar("T")
+# The same as in jaxmatch.reflection, which would load JAX.
+REFERENCE_OHMS = 50.0
+
+# A trace's `unmeasured`, when the analyser drove only port 1 or only port 2.
+NO_REVERSE, NO_FORWARD = "S12 and S22", "S11 and S21"
 
 # For each port, +1 where the matrix gives its voltage and -1 where it gives its current.
 _PORT_SIGNS = {"z": (1, 1), "y": (-1, -1), "h": (1, -1), "g": (-1, 1)}
@@ -31,34 +32,60 @@ class Setting(NamedTuple):
 
 @dataclass(frozen=True)
 class Trace:
-    """The rows of one file, block or network, in their own order.
+    """The rows of one file, block or network, in their own order, with NaN for what is missing.
 
     Attributes:
         origin: The file or network, for messages.
         frequency: `(N,)` in Hz.
-        s: `(N, P, P)` complex at 50 ohm, for one or two ports.
+        s: `(N, P, P)` complex, for one or two ports.
+        reference: `(N, P)`, the ohms that `s` refers to. They are 50 unless half of `s` is
+            unmeasured, for half a matrix cannot be renormalised.
         lines: `(N,)`, each row's line in its file; None for a network in memory.
         settings: The controls that the source names.
         unmeasured: In words, the parameters that hold only placeholders; empty if none.
+        parameters: A simulation's variables. Those that differ between traces are controls.
+        text_columns: The labels of columns whose words might tell states apart.
     """
 
     origin: object
     frequency: np.ndarray
     s: np.ndarray
+    reference: np.ndarray
     lines: np.ndarray | None = None
     settings: tuple[Setting, ...] = ()
     unmeasured: str = ""
+    parameters: Mapping[str, str] = field(default_factory=dict)
+    text_columns: tuple[str, ...] = ()
 
     def place(self, row: int = 0) -> str:
         """The file and the line of a row."""
         return locate(self.origin, None if self.lines is None else self.lines[row])
+
+    def take(self, rows: np.ndarray) -> "Trace":
+        """The rows that a mask or some indices pick."""
+        return replace(
+            self,
+            frequency=self.frequency[rows],
+            s=self.s[rows],
+            reference=self.reference[rows],
+            lines=None if self.lines is None else self.lines[rows],
+            settings=tuple(
+                own._replace(value=np.asarray(own.value)[rows]) if np.ndim(own.value) else own
+                for own in self.settings
+            ),
+        )
+
+    def completed(self, s: np.ndarray, reference: np.ndarray) -> "Trace":
+        """These rows with a matrix that was measured in full, brought to 50 ohm."""
+        full = make_trace(self.origin, self.frequency, s, self.lines, reference=reference)
+        return replace(self, s=full.s, reference=full.reference, unmeasured=full.unmeasured)
 
 
 def make_trace(
     origin: object,
     frequency: np.ndarray,
     matrix: np.ndarray,
-    lines: Iterable[int] | None = None,
+    lines: np.ndarray | None = None,
     *,
     parameter: str = "s",
     reference: object = REFERENCE_OHMS,
@@ -77,36 +104,39 @@ def make_trace(
         normalised: Whether Y, Z, H or G are relative to `reference`, not in ohms and siemens.
         waves: scikit-rf's name for the definition of S; it matters at a complex reference only.
     """
-    numbers = None if lines is None else np.fromiter(lines, int)
     ports = matrix.shape[-1]
     check_ports(origin, None, ports)
     if not len(frequency):
         raise refusal(origin, None, "there are no data")
     if parameter in "hg" and ports == 1:
         raise refusal(origin, None, f"{parameter.upper()}-parameters need two ports")
-    ohms = np.broadcast_to(np.asarray(reference, complex), (len(frequency), ports))
+    ohms, standard = (
+        np.broadcast_to(np.asarray(own, complex), (len(frequency), ports))
+        for own in (reference, REFERENCE_OHMS)
+    )
 
-    def require(good: np.ndarray, cause: str) -> None:
-        if not good.all():
-            raise refusal(origin, None if numbers is None else numbers[good.argmin()], cause)
+    def forbid(bad: np.ndarray, cause: str) -> None:
+        if bad.any():
+            row = np.argwhere(bad)[0, 0]
+            raise refusal(origin, None if lines is None else lines[row], cause)
 
-    require(np.isfinite(frequency), "the frequency is missing or not finite")
-    require(frequency >= 0, "the frequency is negative")
-    require(np.isfinite(matrix).all((1, 2)), "a value is missing or not finite")
-    require((np.isfinite(ohms) & (ohms.real > 0)).all(1), "the reference must be over 0 ohm")
+    def divided(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+        adjugate, determinant = _adjugate(bottom)
+        forbid(determinant == 0, "these values have no S-parameters")
+        products = (top[:, :, port, None] * adjugate[:, None, port] for port in range(ports))
+        return sum(products) / determinant[:, None, None]
+
+    forbid(ohms.real <= 0, "the reference must be over 0 ohm")
     if parameter != "s":
         signs = np.array(_PORT_SIGNS[parameter][:ports])
         if not normalised:
-            matrix = matrix * REFERENCE_OHMS ** (-(signs[:, None] + signs) / 2)
-            ohms = np.full(ohms.shape, REFERENCE_OHMS)
-        # scikit-rf converts H and G by way of Z, which a lone series element does not have.
-        identity = np.eye(ports)
-        require(np.linalg.det(matrix + identity) != 0, "these values have no S-parameters")
-        matrix = signs[:, None] * np.linalg.solve(matrix + identity, matrix - identity)
+            matrix, ohms = matrix * REFERENCE_OHMS ** (-(signs[:, None] + signs) / 2), standard
+        # Not by way of Z, which a lone series element does not have.
+        matrix = signs[:, None] * divided(matrix - np.eye(ports), matrix + np.eye(ports))
     unmeasured = _placeholders(matrix) if ports == 2 else ""
-    if (ohms != REFERENCE_OHMS).any():
-        matrix = renormalize_s(matrix.astype(complex), ohms.copy(), REFERENCE_OHMS, waves)
-    return Trace(origin, in_hertz(frequency, "Hz"), matrix, numbers, unmeasured=unmeasured)
+    if not unmeasured and (ohms != REFERENCE_OHMS).any():
+        matrix, ohms = divided(*_waves_at_50_ohm(matrix, ohms, waves)), standard
+    return Trace(origin, in_hertz(frequency, "Hz"), matrix, ohms, lines, unmeasured=unmeasured)
 
 
 def check_ports(origin: object, line: int | None, ports: int) -> None:
@@ -115,42 +145,61 @@ def check_ports(origin: object, line: int | None, ports: int) -> None:
         raise refusal(origin, line, f"{ports} ports, but a tuner has two and a load has one")
 
 
-def in_matrix_order(origin: object, line: int | None, entries: Mapping[str, T]) -> list[T]:
-    """A one-port's entry, or a two-port's four by rows, from entries keyed "11", "21", ..."""
+def stack_matrix(
+    origin: object, line: int | None, parameter: str, entries: Mapping[str, np.ndarray]
+) -> np.ndarray:
+    """`(N, P, P)` from `(N,)` entries keyed "11", "21", ...; S is 0 in a direction not swept."""
     if set(entries) in ({"11"}, {"22"}):
-        return list(entries.values())
+        return next(iter(entries.values()))[:, None, None]
     check_ports(origin, line, max(int(port) for key in entries for port in key))
     order = ("11", "12", "21", "22")
-    if missing := [f"S{key}" for key in order if key not in entries]:
+    missing = [parameter.upper() + key for key in order if key not in entries]
+    if missing and " and ".join(missing) not in (NO_REVERSE, NO_FORWARD):
         cause = f"no {' or '.join(missing)}: a tuner needs all four parameters, a load only S11"
         raise refusal(origin, line, cause)
-    return [entries[key] for key in order]
+    zeros = np.zeros_like(next(iter(entries.values())))
+    return np.stack([entries.get(key, zeros) for key in order], axis=-1).reshape(-1, 2, 2)
 
 
-def stack_matrix(entries: list[np.ndarray]) -> np.ndarray:
-    """`(N, P, P)` from the `(N,)` entries in the order of `in_matrix_order`."""
-    ports = 1 if len(entries) == 1 else 2
-    return np.stack(entries, axis=-1).reshape(-1, ports, ports)
-
-
-def to_complex(form: str, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-    """Complex values from pairs in the form "ri", "ma" or "db", with angles in degrees."""
-    with np.errstate(all="ignore"):
-        if form == "ri":
-            return first + 1j * second
-        return np.asarray((magdeg_2_reim if form == "ma" else dbdeg_2_reim)(first, second))
-
-
-def check_magnitudes(origin: object, lines: Iterable[int], magnitudes: np.ndarray) -> None:
-    """Refuse negative magnitudes `(N, ...)`: they are decibels or real parts, mislabelled."""
-    if (negative := np.argwhere(magnitudes < 0)).size:
+def to_complex(
+    origin: object, lines: np.ndarray, form: str, first: np.ndarray, second: np.ndarray
+) -> np.ndarray:
+    """Complex values from pairs `(N, ...)` in the form "ri", "ma" or "db", angles in degrees."""
+    if form == "ri":
+        return first + 1j * second
+    if form == "ma" and (first < 0).any():
         cause = "a magnitude is negative: if the values are in dB or real parts, label them so"
-        raise refusal(origin, list(lines)[negative[0, 0]], cause)
+        raise refusal(origin, lines[np.argwhere(first < 0)[0, 0]], cause)
+    return (first if form == "ma" else 10 ** (first / 20)) * np.exp(1j * second * np.pi / 180)
+
+
+def is_placeholder(values: np.ndarray) -> bool:
+    """Whether values only stand in for a measurement. Zero decibels and degrees read as 1."""
+    known = values[~np.isnan(values)]
+    return bool((abs(known) < _UNMEASURED).all() or (known == 1).all())
 
 
 def _placeholders(s: np.ndarray) -> str:
-    for column, names in enumerate(("S11 and S21", "S12 and S22")):
-        # Zeros in a file of decibels and angles read as exactly 1.
-        if (abs(s[:, :, column]) < _UNMEASURED).all() or (s[:, :, column] == 1).all():
-            return names
-    return ""
+    found = [is_placeholder(s[:, :, column]) for column in (0, 1)]
+    return "" if np.isnan(s).all() else NO_FORWARD if found[0] else NO_REVERSE if found[1] else ""
+
+
+def _waves_at_50_ohm(s: np.ndarray, ohms: np.ndarray, waves: str) -> tuple[np.ndarray, np.ndarray]:
+    """The outgoing and incoming waves at 50 ohm, for a unit wave into each port at `ohms`.
+
+    scikit-rf's `renormalize_s` gives the same S, but takes longer than all the parsing.
+    """
+    z = ohms[:, :, None]
+    mirrored = z.conj() if waves == "power" else z
+    scales = {"power": np.sqrt(z.real), "pseudo": abs(z) / np.sqrt(z.real), "traveling": np.sqrt(z)}
+    scale, identity = scales[waves] / (z + mirrored), np.eye(s.shape[-1])
+    voltage, current = scale * (mirrored * identity + z * s), scale * (identity - s)
+    return voltage - REFERENCE_OHMS * current, voltage + REFERENCE_OHMS * current
+
+
+def _adjugate(m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The adjugates and determinants of matrices of one or two ports."""
+    if m.shape[-1] == 1:
+        return np.ones_like(m), m[:, 0, 0]
+    adjugate = m[:, ::-1, ::-1].swapaxes(1, 2) * np.array([[1, -1], [-1, 1]])
+    return adjugate, m[:, 0, 0] * m[:, 1, 1] - m[:, 0, 1] * m[:, 1, 0]

@@ -23,6 +23,7 @@ _SPELLINGS |= {"°": "deg", "degree": "deg", "degrees": "deg", "radian": "rad", 
 _QUANTITY = re.compile(rf"({NUMBER})\s*([^\W\d_]*|[°%])")
 _BRACKETED = re.compile(r"(.+?)[\s_]*[(\[{]\s*([^()\[\]{}]*?)\s*[)\]}]")
 _SUFFIXED = re.compile(r"(.+?)(?:\s+in\s+|[\s_/,-]+)([^\s_/,-]+)")
+_LONGEST_LABEL = 200
 
 
 def known_unit(text: str) -> str | None:
@@ -60,8 +61,7 @@ def rescale(values: np.ndarray, power: int) -> np.ndarray:
 
 def in_hertz(values: np.ndarray, unit: str) -> np.ndarray:
     """Frequencies in Hz, rounded so that 1.1 GHz and 1100 MHz come out as the same number."""
-    with np.errstate(over="ignore"):
-        return np.asarray(values * 10.0 ** _SCALES[unit or "Hz"][1]).round(3)
+    return np.asarray(values * 10.0 ** _SCALES[unit or "Hz"][1]).round(3)
 
 
 def split_quantity(text: str) -> tuple[str, str] | None:
@@ -73,6 +73,8 @@ def split_quantity(text: str) -> tuple[str, str] | None:
 def split_label(label: str) -> tuple[str, str]:
     """The name and the unit of a label such as "Cp (pF)", "Cp/pF" or "cp_pf"."""
     label = label.strip()
+    if len(label) > _LONGEST_LABEL:
+        return label, ""
     if match := _BRACKETED.fullmatch(label):
         if not match[2].isdigit():
             return match[1], "" if match[2] == "-" else normal_unit(match[2])

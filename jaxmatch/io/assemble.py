@@ -1,14 +1,15 @@
 """From traces to a sorted `Sweep` or `Load`, with the checks that hold for every format."""
 
-import re
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
 from jaxmatch.domain import describe_band
+from jaxmatch.formats.folders.directions import HOW_TO_REVERSE
+from jaxmatch.formats.names import COUNTER
 from jaxmatch.formats.problems import Notes, refusal
-from jaxmatch.formats.traces import Setting, Trace
+from jaxmatch.formats.traces import NO_REVERSE, Setting, Trace, is_placeholder
 from jaxmatch.formats.units import power_between, rescale
 from jaxmatch.measurements import Load, Sweep
 
@@ -17,20 +18,27 @@ PASSIVE_GAIN = {1: 1.001, 2: 1.01}
 
 # Two measurements of one state differ by drift and noise; by more, they are two states.
 _REPEATABILITY = 0.1
-_COUNTER = re.compile(r"(?i)index|idx|id|state|run|sweep|trace|file|meas(urement)?|time(stamp)?")
+# The same, where a column of words may be what tells them apart.
+_REPEATABILITY_IF_WORDED = 0.01
+# The share of the points that may be missing.
+_MOST_MISSING = 0.2
+# The |S21| up to which a load only leaks to the analyser's second port, and from which it is none.
+_LEAK, _THROUGH = 0.03, 0.3
 
 
 def assemble_sweep(traces: Sequence[Trace], notes: Notes) -> Sweep:
     """The traces' rows, sorted by setting and then by frequency."""
     for trace in traces:
         _check_tuner(trace)
+    traces = _without_gaps(traces, notes, with_settings=True)
+    for trace in traces:
         note_gain(trace, notes)
     names, units, controls = _unify_controls(traces)
     frequency = np.concatenate([trace.frequency for trace in traces])
     s = np.concatenate([trace.s for trace in traces])
     if not s[:, 0, 1].any() and not s[:, 1, 0].any():
         raise refusal(traces[0].place(), None, "S21 and S12 are 0 throughout: not measured")
-    for name in [name for name in names if _COUNTER.fullmatch(name)]:
+    for name in [name for name in names if COUNTER.fullmatch(name)]:
         at = names.index(name)
         fewer = np.delete(controls, at, axis=1)
         if fewer.size and np.ptp(fewer, axis=0).any() and not _sort(frequency, fewer)[1].size:
@@ -45,11 +53,10 @@ def assemble_sweep(traces: Sequence[Trace], notes: Notes) -> Sweep:
 
 def assemble_load(traces: Sequence[Trace], notes: Notes) -> Load:
     """The one trace's reflection, ascending in frequency."""
-    trace = traces[0]
-    if trace.s.shape[-1] != 1:
-        raise refusal(trace.origin, None, "two-port data, but a load is a one-port such as a .s1p")
+    trace = _reflection(traces[0], notes)
     if len(traces) > 1:
         raise refusal(trace.origin, None, f"{len(traces)} sets of data, but a load is one")
+    (trace,) = _without_gaps([trace], notes, with_settings=False)
     order, repeats = _sort(trace.frequency, np.empty((len(trace.s), 0)))
     varying = [own.name for own in trace.settings if np.ptp(own.value) != 0]
     if varying and repeats.size:
@@ -58,14 +65,14 @@ def assemble_load(traces: Sequence[Trace], notes: Notes) -> Load:
         message = f"read as one load, without the column(s) {', '.join(unused)}"
         notes.add("unused columns", trace.origin, message)
     note_gain(trace, notes)
-    _check_repeats(traces, trace.frequency, trace.s, repeats, notes)
+    _check_repeats([trace], trace.frequency, trace.s, repeats, notes)
     return Load(trace.frequency[order], trace.s[order, 0, 0])
 
 
 def note_gain(trace: Trace, notes: Notes) -> None:
     """Warn of data that give out more power than they take in."""
     ports = trace.s.shape[-1]
-    gain = np.linalg.svdvals(trace.s)[:, 0] if ports == 2 else abs(trace.s[:, 0, 0])
+    gain = _largest_singular_value(trace.s) if ports == 2 else abs(trace.s[:, 0, 0])
     if (active := np.flatnonzero(gain > PASSIVE_GAIN[ports])).size:
         row = active[gain[active].argmax()]
         message = (
@@ -76,12 +83,62 @@ def note_gain(trace: Trace, notes: Notes) -> None:
         notes.add("not passive", trace.place(row), message)
 
 
+def _largest_singular_value(s: np.ndarray) -> np.ndarray:
+    """In closed form, since LAPACK takes longer over 2 x 2 matrices than parsing them does."""
+    power = (s.real**2 + s.imag**2).sum((1, 2))
+    determinant = abs(s[:, 0, 0] * s[:, 1, 1] - s[:, 0, 1] * s[:, 1, 0])
+    return np.sqrt((power + np.sqrt(np.fmax(power**2 - 4 * determinant**2, 0))) / 2)
+
+
+def _reflection(trace: Trace, notes: Notes) -> Trace:
+    """A one-port, or the S11 that an analyser saved beside an S21 that is only leakage."""
+    if trace.s.shape[-1] == 1:
+        return trace
+    leak = 0 if is_placeholder(trace.s[:, 1, 0]) else np.nan_to_num(abs(trace.s[:, 1, 0])).max()
+    is_forward = trace.unmeasured == NO_REVERSE or is_placeholder(trace.s[:, 1, 1])
+    if not is_forward or leak > _THROUGH or is_placeholder(trace.s[:, 0, 0]):
+        raise refusal(trace.origin, None, "two-port data, but a load is a one-port such as a .s1p")
+    if leak > _LEAK:
+        message = f"S11 is taken as the load, but |S21| reaches {leak:.2g}: is this a two-port?"
+        notes.add("transmission", trace.origin, message)
+    return trace.completed(trace.s[:, :1, :1], trace.reference[:, :1])
+
+
+def _without_gaps(traces: Sequence[Trace], notes: Notes, *, with_settings: bool) -> list[Trace]:
+    """The traces without the points that lack a number, unless those are many."""
+    kept, first, missing = [], None, 0
+    for trace in traces:
+        if (trace.frequency < 0).any():
+            row = int((trace.frequency < 0).argmax())
+            raise refusal(trace.place(row), None, "the frequency is negative")
+        gaps = {"the frequency": ~np.isfinite(trace.frequency)}
+        gaps["a value"] = ~np.isfinite(trace.s).all((1, 2))
+        for own in trace.settings if with_settings else ():
+            gaps[own.name] = np.broadcast_to(~np.isfinite(own.value), trace.frequency.shape)
+        bad = np.any(list(gaps.values()), axis=0)
+        if bad.any():
+            row = int(bad.argmax())
+            what = next(name for name, own in gaps.items() if own[row])
+            first = first or (trace.place(row), f"{what} is missing or not finite")
+            missing += int(bad.sum())
+        if not bad.all():
+            kept.append(trace.take(~bad) if bad.any() else trace)
+    if first:
+        total = sum(len(trace.s) for trace in traces)
+        if missing > max(_MOST_MISSING * total, total > 2):
+            cause = f"{first[1]}; {missing} of {total} points lack a number, too many to leave out"
+            raise refusal(first[0], None, cause)
+        notes.add("missing", first[0], f"{first[1]}; {missing} of {total} points are dropped")
+    return kept
+
+
 def _check_tuner(trace: Trace) -> None:
     if trace.s.shape[-1] != 2:
         raise refusal(trace.origin, None, "one-port data, but a tuner's sweep is a two-port")
     if trace.unmeasured:
-        cause = f"{trace.unmeasured} were not measured: a tuner needs a full two-port measurement"
-        raise refusal(trace.place(), None, cause)
+        lacking = trace.unmeasured.replace("and", "or")
+        cause = f"{trace.unmeasured} were not measured, and a tuner with no {lacking} is half known"
+        raise refusal(trace.place(), None, f"{cause}: {HOW_TO_REVERSE}")
     one_state = all(np.ndim(setting.value) == 0 for setting in trace.settings)
     if one_state and len(trace.s) > 1 and np.ptp(trace.frequency) == 0:
         cause = (
@@ -120,9 +177,6 @@ def _in_unit(trace: Trace, setting: Setting, unit: str) -> np.ndarray:
         own, usual = (f"the unit {text}" if text else "no unit" for text in (setting.unit, unit))
         raise refusal(trace.place(), None, f"{setting.name} has {own} here, but {usual} elsewhere")
     values = np.broadcast_to(rescale(np.asarray(setting.value), power), trace.frequency.shape)
-    if not (finite := np.isfinite(values)).all():
-        place = trace.place(int(finite.argmin()))
-        raise refusal(place, None, f"{setting.name} is missing or not finite")
     return values + 0.0  # A name such as v=-0 must not show as a negative zero.
 
 
@@ -141,8 +195,12 @@ def _check_repeats(
     starts = np.cumsum([0, *(len(trace.s) for trace in traces)])
     owners = np.searchsorted(starts, pairs, side="right") - 1
     # Within one sweep over frequency, a repeat is where two segments meet: no setting is in doubt.
-    has_states = np.array([any(np.ndim(own.value) for own in trace.settings) for trace in traces])
-    in_doubt = (owners[:, 0] != owners[:, 1]) | has_states[owners[:, 0]]
+    # But where most frequencies come again, the file holds several sweeps.
+    inner = np.bincount(owners[owners[:, 0] == owners[:, 1], 0], minlength=len(traces))
+    has_states = (inner > 1) & (2 * inner >= np.diff(starts)) & (np.ptp(frequency) > 0)
+    has_states |= [any(np.ndim(own.value) for own in trace.settings) for trace in traces]
+    words = [label for trace in traces for label in trace.text_columns]
+    in_doubt = (owners[:, 0] != owners[:, 1]) | has_states[owners[:, 0]] | bool(words)
     gaps = abs(s[pairs[:, 0]] - s[pairs[:, 1]]).max((1, 2)) * in_doubt
     worst = gaps.argmax()
     first, second = (
@@ -150,11 +208,13 @@ def _check_repeats(
         for owner, row in zip(owners[worst], pairs[worst], strict=True)
     )
     hertz = frequency[pairs[worst, 0]]
-    if gaps[worst] > _REPEATABILITY:
+    is_worded = words and len(pairs) > len(frequency) / 4
+    if gaps[worst] > (_REPEATABILITY_IF_WORDED if is_worded else _REPEATABILITY):
         cause = (
             f"the same setting and frequency as {first}, but S differs by {gaps[worst]:.2g}: "
             "a control is missing, or a setting is wrong"
         )
+        cause += f"; the words under {words[0]!r} are no setting: use numbers" if words else ""
         raise refusal(second, None, cause)
     message = (
         f"the frequency {_hertz(hertz)} ({hertz / 1e6:.10g} MHz) is repeated from {first}; "

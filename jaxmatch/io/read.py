@@ -6,16 +6,17 @@ the cause; a missing one raises `FileNotFoundError`. Doubts are `UserWarning`s, 
 
 import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import TypeAlias
 
 from skrf.network import Network
 from skrf.networkSet import NetworkSet
 
 from jaxmatch.domain import Domain
-from jaxmatch.formats.files import existing_path, format_of, read_file
+from jaxmatch.formats.files import check_limits, existing_path, format_of, read_files
 from jaxmatch.formats.folders.folder import read_sweep_path
-from jaxmatch.formats.problems import gathered_warnings, refusal
-from jaxmatch.formats.tables.csv_data import read_data_table
+from jaxmatch.formats.problems import Notes, gathered_warnings, refusal
+from jaxmatch.formats.tables.csv_data import DataTable, read_data_tables
 from jaxmatch.io.assemble import assemble_load, assemble_sweep
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.networks import network_states, network_traces
@@ -30,8 +31,8 @@ def read_sweep(source: Source) -> Sweep:
 
     Args:
         source: A folder of sweeps with the settings in their names or in a manifest; a manifest;
-            a CSV, MDIF, CITI or Touchstone file; or scikit-rf networks with the settings in their
-            `params` or names.
+            a CSV, MDIF, CITI, Touchstone or Maury tuner file; or scikit-rf networks with the
+            settings in their `params` or names.
 
     Returns:
         The rows at 50 ohm, sorted by setting and then by frequency. The controls keep the
@@ -54,7 +55,8 @@ def read_load(source: Source) -> Load:
     """
     with gathered_warnings() as notes:
         if isinstance(source, str | os.PathLike):
-            return assemble_load(read_file(existing_path(source), notes), notes)
+            file = _existing_file(source)
+            return assemble_load(read_files(file, [file], notes)[file], notes)
         return assemble_load(network_traces(source), notes)
 
 
@@ -69,11 +71,11 @@ def read_readings(path: PathLike, domain: Domain) -> Readings:
         `frequency` `(N,)` in Hz, `gamma_in` `(N,)` and `controls` `(N, K)`, in file order and
         with NaN where a number is missing.
     """
-    file = existing_path(path)
+    file = _existing_file(path)
     if format_of(file) != "csv":
         raise refusal(file, None, "readings must be a CSV file with a column for each control")
     with gathered_warnings() as notes:
-        return assemble_readings(read_data_table(file, domain.controls), domain, notes)
+        return assemble_readings(_read_table(file, domain, notes), domain, notes)
 
 
 def read_load_or_readings(path: PathLike, domain: Domain) -> Load | Readings:
@@ -82,14 +84,14 @@ def read_load_or_readings(path: PathLike, domain: Domain) -> Load | Readings:
     A table with only some of the controls, or with other numbers that might be a setting under
     another name, is refused: a reading that is taken for a load gives a wrong match.
     """
-    file = existing_path(path)
+    file = _existing_file(path)
     with gathered_warnings() as notes:
         if format_of(file) != "csv":
-            return assemble_load(read_file(file, notes), notes)
-        table = read_data_table(file, domain.controls)
+            return assemble_load(read_files(file, [file], notes)[file], notes)
+        table = _read_table(file, domain, notes)
         if table.expected:
             return assemble_readings(table, domain, notes)
-        if table.others and table.s.shape[-1] == 1:
+        if table.others and table.network.s.shape[-1] == 1:
             cause = (
                 f"{', '.join(repr(column.label) for column in table.others)} is no control of "
                 f"the model: for readings, label the columns {', '.join(domain.names)}; "
@@ -97,3 +99,19 @@ def read_load_or_readings(path: PathLike, domain: Domain) -> Load | Readings:
             )
             raise refusal(file, table.header.line, cause)
         return assemble_load([table.trace()], notes)
+
+
+def _existing_file(source: PathLike) -> Path:
+    path = existing_path(source)
+    if path.is_dir():
+        raise refusal(path, None, "a folder, but a load or readings are one file")
+    return path
+
+
+def _read_table(file: Path, domain: Domain, notes: Notes) -> DataTable:
+    check_limits(file, [file])
+    table, *others = read_data_tables(file, notes, domain.names)
+    if others:
+        cause = f"{len(others) + 1} sets of data, but a load or a list of readings is one"
+        raise refusal(file, None, cause)
+    return table

@@ -19,19 +19,13 @@ def assemble_readings(table: DataTable, domain: Domain, notes: Notes) -> Reading
             f"control ({', '.join(domain.names)}), and the header has {', '.join(header.labels)}"
         )
         raise refusal(header.path, header.line, cause)
-    if table.s.shape[-1] != 1:
+    if table.network.s.shape[-1] != 1:
         raise refusal(header.path, header.line, "two-port data, but a reading is one reflection")
     controls = np.stack([_present(table, control) for control in domain.controls], axis=-1)
     # Blank rows between readings keep the answers in step with the file; those below are padding.
     rows = slice(len(table.blank) - table.blank[::-1].argmin())
-    gamma = table.s[:, 0, 0].copy()
-    gamma[np.isnan(table.reference)] = np.nan
-    usable = np.isfinite(gamma) & np.isfinite(table.frequency) & (table.frequency >= 0)
-    if usable.any():
-        trace = table.checked(usable)
-        note_gain(trace, notes)
-        gamma[usable] = trace.s[:, 0, 0]
-    return Readings(table.frequency[rows], gamma[rows], controls[rows])
+    note_gain(table.network, notes)
+    return Readings(table.network.frequency[rows], table.network.s[rows, 0, 0], controls[rows])
 
 
 def _present(table: DataTable, control: Control) -> np.ndarray:

@@ -60,7 +60,7 @@ def test_columns_of_a_load(table, text):
         ("f_mhz,re,im\n1500,0,0\n1600,,0", "line 3: a value is missing"),
         ("f_mhz,re,im\n1500,0,0\n1600,1_0,0", "line 3: '1_0' is not a number"),
         ("f_mhz;re;im\n1.500;0,1;0", "line 2: .*point.*comma"),
-        ('f_hz,re,im\n"1,500,000",0.1,0', "line 2: .*thousands"),
+        ('f_hz,re,im\n"1,500",0.1,0', "line 2: .*thousands"),
         ("f_mhz,re,im,hand\n1500,0,0,1\n1500,0.1,0,2", "several loads"),
         (f"f_mhz,{PARTS}\n1500,{VALUES}", "two-port data"),
     ],

@@ -1,20 +1,27 @@
 """A sweep from files: which ones belong to it, and where each one's setting comes from."""
 
+import os
 import re
-from collections.abc import Sequence
 from dataclasses import replace
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
-from jaxmatch.formats.files import format_by_suffix, format_of, read_file
-from jaxmatch.formats.folders.manifest import find_manifest_header, read_manifest
-from jaxmatch.formats.names import Settings, settings_from_names
-from jaxmatch.formats.problems import Notes, check_points, check_size, refusal
-from jaxmatch.formats.tables.columns import complex_part, is_data_header
-from jaxmatch.formats.tables.table import find_header
-from jaxmatch.formats.text import NotTextError, read_lines
+from jaxmatch.formats.files import format_by_suffix, format_of, read_files
+from jaxmatch.formats.folders.directions import (
+    REVERSE,
+    direction_of,
+    is_one_way,
+    join_directions,
+    split_direction,
+)
+from jaxmatch.formats.folders.manifest import Listed, find_manifest_header, read_manifest
+from jaxmatch.formats.names import COUNTER, Settings, settings_from_names, varying_parameters
+from jaxmatch.formats.problems import Notes, check_files, check_size, refusal
+from jaxmatch.formats.tables.csv_data import find_data_header
+from jaxmatch.formats.tables.header import Header
+from jaxmatch.formats.tables.labels import read_label
+from jaxmatch.formats.text import NotTextError
 from jaxmatch.formats.touchstone import ports_in_suffix
 from jaxmatch.formats.traces import Trace
 from jaxmatch.formats.units import power_between, rescale
@@ -24,30 +31,22 @@ def read_sweep_path(path: Path, notes: Notes) -> list[Trace]:
     """The traces of a folder, a manifest or one data file, each with its setting."""
     if path.is_dir():
         return _read_folder(path, notes)
-    if format_of(path) == "csv" and (header := find_manifest_header(path)):
-        return _read_listed(path, read_manifest(header), notes)
-    return _with_named_settings(_read_all(path, [path], notes), notes)
+    check_size(path, [path])
+    is_other_table = format_of(path) == "csv" and not find_data_header(path)
+    if is_other_table and (header := find_manifest_header(path)):
+        return _read_listed(path, read_manifest(header, notes), notes)
+    return _with_named_settings(read_files(path, [path], notes), notes)
 
 
 def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
-    try:
-        # Hidden files include the "._" twins that macOS leaves, and "~$" marks an Office lock.
-        files = sorted(p for p in folder.iterdir() if p.name[0] not in ".~" and not p.is_dir())
-    except OSError as error:
-        raise refusal(folder, None, f"cannot be read: {error.strerror}") from None
-    files = [file for file in files if format_by_suffix(file)]
-    if broken := [file for file in files if not file.is_file()]:
-        raise refusal(broken[0], None, "a broken link, or not a regular file")
+    files = _list_files(folder)
     check_size(folder, files)
-    files = [file for file in files if format_by_suffix(file) != "csv" or _is_text(file)]
-    sweeps = [file for file in files if _may_hold_two_port(file)]
-    tables = [file for file in files if format_by_suffix(file) == "csv"]
-    manifests = [header for table in tables if (header := find_manifest_header(table))]
+    sweeps, manifests = _sort_files(files)
     if len(manifests) > 1:
         names = " and ".join(header.path.name for header in manifests[:2])
         raise refusal(folder, None, f"{names} both list files: give the path of the one to use")
     if manifests:
-        listed = read_manifest(manifests[0])
+        listed = read_manifest(manifests[0], notes)
         known = {file.resolve() for file in listed}
         for file in (file for file in sweeps if file.resolve() not in known):
             notes.add("left out", file, f"left out, as {manifests[0].path.name} does not list it")
@@ -56,7 +55,10 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
     chosen = [file for file in sweeps if format_by_suffix(file) == "touchstone"] or sweeps
     for file in sorted(set(sweeps) - set(chosen)):
         notes.add("left out", file, "left out, as the folder's Touchstone files are the sweep")
-    contents = _read_all(folder, chosen, notes)
+    # A tuner's calibration is a whole sweep, and no part of one that lies beside it.
+    chosen = chosen or [file for file in files if format_by_suffix(file) == "maury"]
+    chosen = chosen or _sort_files(_in_direction_folders(folder))[0]
+    contents = read_files(folder, chosen, notes)
     contents = {file: traces for file, traces in contents.items() if traces[0].s.shape[-1] == 2}
     if not contents:
         cause = "no two-port files (.s2p, .ts, .mdf, .cti or .csv); subfolders are not searched"
@@ -64,54 +66,130 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
     return _with_named_settings(contents, notes)
 
 
-def _may_hold_two_port(file: Path) -> bool:
-    if format_by_suffix(file) != "csv":
-        return ports_in_suffix(file) in (2, None)
-    header = find_header(file, is_data_header)
-    parts = map(complex_part, header.labels if header else ())
-    return any(part and part.entry in ("12", "21") for part in parts)
-
-
-def _is_text(table: Path) -> bool:
-    """A stray that is not even text is no reason to stop, unless it claims to be the manifest."""
+def _list_files(folder: Path) -> list[Path]:
+    files = []
     try:
-        list(islice(read_lines(table), 1))
-    except NotTextError:
-        return "manifest" in table.stem.lower()
-    return True
+        with os.scandir(folder) as entries:
+            # Hidden files include the "._" twins that macOS leaves, and "~$" marks an Office lock.
+            for entry in (e for e in entries if e.name[0] not in ".~" and not e.is_dir()):
+                if format_by_suffix(file := folder / entry.name):
+                    files.append(file)
+                    check_files(folder, len(files))
+                    if not entry.is_file():
+                        raise refusal(file, None, "a broken link, or not a regular file")
+    except OSError as error:
+        raise refusal(folder, None, f"cannot be read: {error.strerror}") from None
+    return sorted(files)
 
 
-def _read_all(origin: Path, files: Sequence[Path], notes: Notes) -> dict[Path, list[Trace]]:
-    check_size(origin, files)
-    contents, points = {}, 0
+def _in_direction_folders(folder: Path) -> list[Path]:
+    """The files in subfolders such as "forward" and "reverse"."""
+    own = [path for path in sorted(folder.iterdir()) if direction_of(path / "_") and path.is_dir()]
+    return [file for path in own for file in _list_files(path)]
+
+
+def _sort_files(files: list[Path]) -> tuple[list[Path], list[Header]]:
+    """The files that may hold two-ports, and the headers of those that are manifests."""
+    sweeps, manifests = [], []
     for file in files:
-        contents[file] = read_file(file, notes)
-        points += sum(len(trace.s) for trace in contents[file])
-        check_points(origin, points)
-    return contents
+        kind = format_by_suffix(file)
+        try:
+            if kind != "csv":
+                sweeps += [file] * (kind != "maury" and ports_in_suffix(file) in (2, None))
+            elif header := find_data_header(file):
+                ports = (read_label(label).ports for label in header.labels)
+                sweeps += [file] * any(len(set(own)) == 2 for own in ports)
+            elif header := find_manifest_header(file):
+                manifests.append(header)
+        except NotTextError as error:
+            # A stray that is not even text is no reason to stop, unless it is the manifest.
+            if error.line > 1 or "manifest" in file.stem.lower():
+                raise
+    return sweeps, manifests
 
 
-def _read_listed(manifest: Path, listed: dict[Path, Settings], notes: Notes) -> list[Trace]:
-    contents = _read_all(manifest, list(listed), notes)
-    return [_add_settings(trace, listed[file]) for file in listed for trace in contents[file]]
+def _read_listed(manifest: Path, listed: dict[Path, Listed], notes: Notes) -> list[Trace]:
+    contents = read_files(manifest, list(listed), notes)
+    traces = [
+        (_add_settings(trace, own.settings), own.direction)
+        for file, own in listed.items()
+        for trace in contents[file]
+    ]
+    return join_directions(traces, notes)
 
 
 def _with_named_settings(contents: dict[Path, list[Trace]], notes: Notes) -> list[Trace]:
+    ways = {file: direction_of(file) for file in contents}
+    # In the names of full two-ports, "rev" and "port1" are words like any other.
+    halves = {file for file, traces in contents.items() if is_one_way(traces[0])}
+    is_paired = {ways[file] for file in halves} > {REVERSE}
+    if not is_paired:
+        halves = {file for file in halves if contents[file][0].unmeasured}
+    stems = {file: file.stem for file in contents}
+    stems |= {file: split_direction(file.stem)[1] for file in halves if ways[file]}
+    settings = _settings_of_runs(contents, stems, notes) or _named_settings(contents, stems, notes)
+    traces = [
+        (_add_settings(trace, own), ways[file] if file in halves else "")
+        for file, own in settings.items()
+        for trace in contents[file]
+    ]
+    return join_directions(traces, notes)
+
+
+def _named_settings(
+    contents: dict[Path, list[Trace]], stems: dict[Path, str], notes: Notes
+) -> dict[Path, Settings]:
+    """The files that belong to the sweep, each with the setting in its name."""
     files = list(contents)
     if all(traces[0].settings for traces in contents.values()):
         # Files that hold settings may be numbered part1 and part2: only name=value adds to them.
-        named = [file for file in files if "=" in file.stem]
+        named = [file for file in files if "=" in stems[file]]
     else:
-        named = [file for file in files if re.search(r"\d", file.stem)]
-        if not named and len(files) > 1:
+        named = [file for file in files if re.search(r"\d", stems[file])]
+        if not named and len(set(stems.values())) > 1:
             cause = "the names hold no settings: name the files like cp=1.5_cs=2.s2p, or list them"
             raise refusal(files[0].parent, None, f"{cause} in a manifest")
         for file in sorted(set(files) - set(named)) if named else ():
             notes.add("left out", file, "left out, as its name holds no setting")
         files = named or files
-    found = settings_from_names(named, [file.stem for file in named]) if named else []
-    settings = dict(zip(named, found, strict=True))
-    return [_add_settings(t, settings.get(file, ())) for file in files for t in contents[file]]
+    found = settings_from_names(named, [stems[file] for file in named]) if named else []
+    return dict.fromkeys(files, ()) | dict(zip(named, found, strict=True))
+
+
+def _settings_of_runs(
+    contents: dict[Path, list[Trace]], stems: dict[Path, str], notes: Notes
+) -> dict[Path, Settings] | None:
+    """The settings in a simulator's comments, unless the names give more than a run's number."""
+    runs = [file for file, traces in contents.items() if traces[0].parameters]
+    if len(runs) < 2:
+        return None
+    try:
+        named = list(_named_settings(contents, stems, Notes()).values())
+    except ValueError:
+        named = [()]
+    own = [setting for settings in named for setting in settings]
+    is_numbered = all(len(settings) == 1 for settings in named) and all(
+        not setting.unit and setting.value % 1 == 0 for setting in own
+    )
+    is_assigned = any("=" in stem for stem in stems.values())
+    is_numbered &= not is_assigned or all(COUNTER.fullmatch(setting.name) for setting in own)
+    if own and not is_numbered and len(set(named)) == len(named):
+        return None
+    found = varying_parameters([contents[file][0] for file in runs])
+    inner = {setting.name for traces in contents.values() for setting in traces[0].settings}
+    found = [tuple(one for one in settings if one.name not in inner) for settings in found]
+    if not any(found):
+        if is_numbered:
+            message = "no parameter in the comments varies, so the names' numbers are the control"
+            notes.add("run number", runs[0], message)
+        return None
+    as_named = [[(one.name.casefold(), one.value) for one in settings] for settings in named]
+    stated = [[(one.name.casefold(), one.value) for one in settings] for settings in found]
+    if is_numbered and all(a[0] in b for a, b in zip(as_named, stated, strict=False)):
+        return None
+    for file in (file for file in contents if not contents[file][0].parameters):
+        notes.add("left out", file, "left out, as its comments hold no parameters like the others'")
+    return dict(zip(runs, found, strict=True))
 
 
 def _add_settings(trace: Trace, outer: Settings) -> Trace:

@@ -4,81 +4,123 @@ import errno
 import re
 from collections.abc import Callable
 from functools import cache
-from itertools import islice
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxmatch.formats.files import format_by_suffix
+from jaxmatch.formats.folders.directions import FORWARD, REVERSE, direction_of, split_direction
 from jaxmatch.formats.names import Settings
-from jaxmatch.formats.problems import locate, refusal
-from jaxmatch.formats.tables.columns import is_data_header
+from jaxmatch.formats.problems import Notes, check_files, check_size, locate, quoted, refusal
 from jaxmatch.formats.tables.csv_data import column_settings
-from jaxmatch.formats.tables.table import (
-    HEADER_WITHIN,
-    Header,
-    find_header,
-    is_units_row,
-    read_cells,
-    read_columns,
-)
-from jaxmatch.formats.text import read_lines
+from jaxmatch.formats.tables.header import Header, find_header, read_rows, split_cells
+from jaxmatch.formats.tables.table import is_units_row, read_tables
+from jaxmatch.formats.text import read_head
 
-_FILE_LABEL = re.compile(r"(?i)(s2p|touchstone)?[\s_]*(file[\s_]*(name|path)?|path|s2p|touchstone)")
+_FILE_LABEL = re.compile(
+    r"(?i)(s2p|touchstone)?[\s_]*+(file[\s_]*(name|path)?|path|s2p|touchstone)"
+)
+_YES = ("yes", "y", "true", "x")
+
+
+class MissingFileError(FileNotFoundError, ValueError):
+    """A manifest lists a file that is not there, which may be the fault of either."""
+
+
+class Listed(NamedTuple):
+    """A file's setting, and the direction in which it was swept; empty if none is given."""
+
+    settings: Settings
+    direction: str
 
 
 def find_manifest_header(path: Path) -> Header | None:
-    """The header, if the table lists files and holds no network data of its own."""
-    if find_header(path, is_data_header):
-        return None
+    """The header, if a table that holds no network data of its own lists files."""
     header = find_header(path, _lists_files)
     # Passed over as a stray, a faulty manifest would leave the files' numbers as their settings.
-    head = islice(read_lines(path), HEADER_WITHIN)
-    listing = [line for line, text in head if re.search(r"(?i)\.s2p\b", text)]
+    listing = [line for line, text in read_head(path) if re.search(r"(?i)\.s2p\b", text)]
     if len(listing) > 1 and (header is None or listing[1] < header.line):
         cause = "a list of files needs a header such as 'file,cp,cs', and numbers in every row"
         raise refusal(path, listing[0], cause)
     return header
 
 
-def read_manifest(header: Header) -> dict[Path, Settings]:
-    """Each listed file, found from the manifest's own folder, and its setting."""
-    rows = [row for row in read_cells(header) if any(row[1])]
-    columns, lines = read_columns(header, iter(rows))
-    rows = rows[-len(lines) :]
-    at = _file_column(header.labels, rows[0][1]) or 0
-    numeric = [c for index, c in enumerate(columns) if index != at and c.is_numeric]
+def read_manifest(header: Header, notes: Notes) -> dict[Path, Listed]:
+    """Each listed file, found from the manifest's own folder, with its setting and direction."""
+    check_size(header.path, [header.path])
+    rows: dict[int, list[str]] = {}
+    for _, line, text in read_rows(header):
+        if any(cells := split_cells(text, header.delimiter)):
+            rows[line] = cells + [""] * len(header.labels)
+            check_files(header.path, len(rows) - 1)
+    _, columns, lines = read_tables(header, notes)[0]
+    rows = {line: rows[line] for line in lines.tolist() if line in rows}
+    files = _file_columns(header.labels, next(iter(rows.values()), header.labels))
+    worded = [at for at, c in enumerate(columns) if at not in files and not c.is_numeric]
+    stated = _stated_ways(header.labels, rows, worded)
+    numeric = [c for at, c in enumerate(columns) if at not in files and c.is_numeric]
     # An unlabelled first column is the index of a data frame.
     controls = column_settings(header, [c for c in numeric if c.label or c is not columns[0]])
     if not controls:
         raise refusal(header.path, header.line, "a manifest needs a column of numbers per control")
-    listed: dict[Path, Settings] = {}
+    listed: dict[Path, Listed] = {}
     list_folder = cache(_by_folded_name)
-    for row, (line, cells) in enumerate(rows):
-        file = _find_file(header.path, line, cells[at], list_folder)
-        if file in listed:
-            raise refusal(header.path, line, f"{cells[at]} is listed twice")
-        listed[file] = tuple(c._replace(value=float(np.asarray(c.value)[row])) for c in controls)
-        for setting in listed[file]:
+    for row, line in ((row, line) for row, line in enumerate(lines) if line in rows):
+        cells = rows[line]
+        settings = tuple(c._replace(value=float(np.asarray(c.value)[row])) for c in controls)
+        for at, way in files.items():
+            file = _find_file(header.path, line, cells[at], list_folder)
+            if file in listed:
+                raise refusal(header.path, line, f"{cells[at]} is listed twice")
+            listed[file] = Listed(settings, way or stated.get(line) or direction_of(file))
+        for setting in settings:
             if not np.isfinite(setting.value):
                 raise refusal(header.path, line, f"{setting.name} is missing or not finite")
     return listed
 
 
+def _way_in_label(label: str) -> str:
+    way, rest = split_direction(label[:100])
+    return way if not rest or _FILE_LABEL.fullmatch(rest) or rest.lower() == "sweep" else ""
+
+
+def _stated_ways(
+    labels: list[str], rows: dict[int, list[str]], worded: list[int]
+) -> dict[int, str]:
+    """By line, the directions in a column of them, or of yes and no under "reversed"."""
+    for at in worded:
+        cells = {line: own[at].lower() for line, own in rows.items()}
+        if flag := _way_in_label(labels[at]):
+            other = FORWARD if flag == REVERSE else REVERSE
+            return {line: flag if cell in _YES else other for line, cell in cells.items()}
+        ways = {line: _way_in_label(f"_{cell}") for line, cell in cells.items() if cell}
+        if set(ways.values()) in ({FORWARD, REVERSE}, {REVERSE}):
+            return ways
+    return {}
+
+
+def _file_columns(labels: list[str], cells: list[str]) -> dict[int, str]:
+    """The columns of files, each with its direction: one, or a forward and a reverse one."""
+    pairs = enumerate(zip(labels, cells, strict=False))
+    directed = {
+        at: way
+        for at, (label, cell) in pairs
+        if (way := _way_in_label(label)) and (_names_a_file(cell) or "file" in label.lower())
+    }
+    found = [at for at, label in enumerate(labels) if _FILE_LABEL.fullmatch(label)]
+    found += [at for at, cell in enumerate(cells) if _names_a_file(cell)]
+    return dict.fromkeys(found[:1], "") | directed
+
+
 def _lists_files(labels: list[str], below: list[str]) -> bool:
     aligned = len(below) > 1 and sum(map(bool, labels)) > 1 and not any(below[len(labels) :])
-    at = _file_column(labels, below)
+    files = _file_columns(labels, below)
     # A title or a line such as "File, a.csv" may lie above the header, but has no number below.
-    has_number = any(re.match(r"[-+.]?\d", cell) for i, cell in enumerate(below) if i != at)
-    if at is None or not aligned or any(map(_names_a_file, labels)) or is_units_row(labels):
+    has_number = any(re.match(r"[-+.]?\d", cell) for i, cell in enumerate(below) if i not in files)
+    if not files or not aligned or any(map(_names_a_file, labels)) or is_units_row(labels):
         return False
     return has_number or is_units_row(below)
-
-
-def _file_column(labels: list[str], cells: list[str]) -> int | None:
-    found = [index for index, label in enumerate(labels) if _FILE_LABEL.fullmatch(label)]
-    found += [index for index, cell in enumerate(cells) if _names_a_file(cell)]
-    return found[0] if found else None
 
 
 def _names_a_file(cell: str) -> bool:
@@ -92,12 +134,15 @@ def _find_file(
     if not written:
         raise refusal(manifest, line, "the file's name is missing")
     path = manifest.parent / written.replace("\\", "/")
-    if path.is_file():
-        return path
-    beside, name = list_folder(path.parent), path.name.casefold()
+    try:
+        if path.is_file():
+            return path
+        beside, name = list_folder(path.parent), path.name.casefold()
+    except OSError as error:
+        raise refusal(manifest, line, f"{quoted(written)}: {error.strerror}") from None
     similar = beside.get(name) or beside.get(f"{name}.s2p", [])
     if len(similar) != 1:
-        raise FileNotFoundError(errno.ENOENT, f"{locate(manifest, line)}: no such file", str(path))
+        raise MissingFileError(errno.ENOENT, f"{locate(manifest, line)}: no such file", str(path))
     return similar[0]
 
 

@@ -1,90 +1,72 @@
 """Network data in a CSV file: a sweep, a load or a sensor's readings."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from jaxmatch.domain import Control
-from jaxmatch.formats.problems import refusal
-from jaxmatch.formats.tables.columns import (
-    complex_part,
-    frequency_unit,
+from jaxmatch.formats.numerals import is_number
+from jaxmatch.formats.problems import NO_PHASE, Notes, locate, quoted, refusal
+from jaxmatch.formats.remarks import stated_frequency_unit, stated_parameters
+from jaxmatch.formats.tables.csv_parameters import take_network
+from jaxmatch.formats.tables.header import Header, find_header
+from jaxmatch.formats.tables.labels import (
     is_data_header,
-    is_derived,
-    is_reference,
-    stated_reference,
+    read_label,
+    trace_numbers,
+    with_trace_names,
 )
-from jaxmatch.formats.tables.csv_parameters import take_parameters
-from jaxmatch.formats.tables.table import Column, Header, find_header, read_cells, read_columns
-from jaxmatch.formats.traces import (
-    Setting,
-    Trace,
-    make_trace,
-)
+from jaxmatch.formats.tables.table import REMARK_LABEL, Column, Table, note_summary, read_tables
+from jaxmatch.formats.traces import Setting, Trace
 from jaxmatch.formats.units import in_hertz, is_frequency_unit, split_label
-from jaxmatch.reflection import REFERENCE_OHMS
 
 # A bare frequency under this could as well be in kHz, MHz or GHz.
 _SURELY_HZ = 3e6
+_ROW_NUMBERS = {"", "unnamed: 0", "#", "row", "point", "pnt", "no", "nr"}
 
 
 @dataclass(frozen=True)
 class DataTable:
-    """A table's N rows in file order, with NaN where a number is missing.
+    """One run's N rows in file order, with NaN where a number is missing.
 
     Attributes:
         header: The file and its labels.
-        lines: `(N,)`, each row's line.
-        frequency: `(N,)` in Hz.
-        s: `(N, P, P)` complex, as written.
-        reference: `(N,)`, the impedance that `s` refers to, in ohms.
+        network: The rows' frequencies and S-parameters.
         expected: For each control that was asked for and found, its column.
         others: The numeric columns that nothing explains.
         blank: `(N,)`, whether a row holds no number at all.
     """
 
     header: Header
-    lines: np.ndarray
-    frequency: np.ndarray
-    s: np.ndarray
-    reference: np.ndarray
+    network: Trace
     expected: dict[str, Column]
     others: list[Column]
     blank: np.ndarray
 
-    def checked(self, rows: np.ndarray) -> Trace:
-        """The rows under a mask `(N,)`, checked and at 50 ohm."""
-        data = self.frequency[rows], self.s[rows], self.lines[rows]
-        return make_trace(self.header.path, *data, reference=self.reference[rows, None])
-
     def trace(self) -> Trace:
-        """The same for all rows that are not blank, with the other columns as their settings."""
-        kept = ~self.blank
-        trace = self.checked(kept)
-        settings = column_settings(self.header, self.others)
-        own = (setting._replace(value=np.asarray(setting.value)[kept]) for setting in settings)
-        return replace(trace, settings=tuple(own))
+        """The rows that are not blank, with the other columns as their settings."""
+        if self.blank.all():
+            raise refusal(self.header.path, None, "there are no data")
+        trace = replace(self.network, settings=column_settings(self.header, self.others))
+        return trace.take(~self.blank) if self.blank.any() else trace
 
 
-def read_data_table(path: Path, controls: Sequence[Control] = ()) -> DataTable:
-    """Read a CSV file of network data, and pick out the columns of the given controls."""
+def find_data_header(path: Path) -> Header | None:
+    """The header of a table of complex network data, with the labels spelled out."""
     header = find_header(path, is_data_header)
-    if header is None:
-        raise _no_header(path)
-    columns, lines = read_columns(header, read_cells(header))
-    expected = _expected_columns(header, columns, controls)
-    columns = [c for c in columns if not any(c is taken for taken in expected.values())]
-    frequency, columns = _take_frequency(header, columns)
-    s, columns = take_parameters(header, columns, lines)
-    reference, columns = _take_reference(header, columns, len(lines))
-    blank = np.isnan(frequency) & np.isnan(s).all((1, 2))
-    others = [c for c in columns if c.is_numeric and not is_derived(c.label)]
-    for column in [*expected.values(), *others]:
-        blank &= np.isnan(column.values)
-    others = [column for column in others if not _is_row_number(column, ~blank)]
-    return DataTable(header, lines, frequency, s, reference, expected, others, blank)
+    return header and replace(header, labels=_spelled_out(header))
+
+
+def read_data_tables(path: Path, notes: Notes, controls: Sequence[str] = ()) -> list[DataTable]:
+    """Each run in a CSV file of network data, with the columns of the named controls apart."""
+    header = find_header(path, is_data_header) or _nearest_header(path)
+    runs: dict[tuple[tuple[str, str], ...], Table] = {}
+    for table in read_tables(header, notes):
+        for state, own in _by_state(table):
+            runs[state] = _side_by_side(runs[state], own) if state in runs else own
+    return [_interpret(table, dict(state), controls, notes) for state, table in runs.items()]
 
 
 def column_settings(header: Header, columns: Sequence[Column]) -> tuple[Setting, ...]:
@@ -98,66 +80,186 @@ def column_settings(header: Header, columns: Sequence[Column]) -> tuple[Setting,
         if not name:
             raise refusal(header.path, header.line, "a column of numbers has no label")
         values, unit = column.numbers(header, labelled)
+        if np.iscomplexobj(values):
+            raise refusal(header.path, header.line, f"{column.label!r} holds complex values")
         settings.append(Setting(name, unit, values))
     return tuple(settings)
 
 
-def _no_header(path: Path) -> ValueError:
-    near = find_header(path, lambda labels, _: any(frequency_unit(x) is not None for x in labels))
-    near = near or find_header(path, lambda labels, _: any(map(complex_part, labels)))
+def _nearest_header(path: Path) -> Header:
+    """A header with a frequency and one part, whose columns will show what is lacking."""
+
+    def names(*quantities: str) -> Header | None:
+        def fits(labels: list[str], _: list[str]) -> bool:
+            meanings = map(read_label, with_trace_names(labels, ["S11"] * 99))
+            found = {"part" if own.part else own.quantity for own in meanings}
+            return found >= set(quantities)
+
+        return find_header(path, fits)
+
+    if header := names("frequency", "part") or names("frequency", "derived"):
+        return header
+    near = names("frequency") or names("part")
     cause = (
-        "expected a header with a frequency and real/imaginary, magnitude/angle or dB/angle "
+        "expected a header with a frequency and real/imaginary, magnitude/phase, dB/phase or R/X "
         "columns, such as 'frequency (MHz), s11_re, s11_im'"
     )
-    return refusal(path, near.line if near else None, cause)
+    if near:
+        cause += f", but it has {', '.join(map(quoted, near.labels[:4]))}"
+    rows = find_header(path, lambda cells, _: all(map(is_number, filter(None, cells))))
+    if rows and sum(bool(cell.strip("+-0.,eE")) for cell in rows.labels) == 2:
+        cause += f": {NO_PHASE}"
+    raise refusal(path, near.line if near else None, cause)
+
+
+def _spelled_out(header: Header, labels: list[str] | None = None) -> list[str]:
+    """Anritsu numbers its traces in the labels, and names their parameters in a line above."""
+    labels = labels or header.labels
+    if not (numbers := trace_numbers(labels)):
+        return labels
+    lines = (re.match(r"(?i)\W*+parameters?:(.*)", text) for _, text in header.remarks)
+    names = [name for match in lines if match for name in re.findall(r'[^\s,;"]+', match[1])]
+    per_column = dict(zip(labels[:0:-1], names[::-1], strict=False))
+    if len(names) == len(labels) - 1 != len(numbers):
+        names = [name for label, name in reversed(per_column.items()) if label[:4] == "FREQ"]
+    if len(names) != len(numbers):
+        return labels
+    return with_trace_names(labels, names)
+
+
+def _by_state(table: Table) -> Iterator[tuple[tuple[tuple[str, str], ...], Table]]:
+    """The table once for each run that has columns of its own, with those that all share."""
+    labels = _spelled_out(table.header, [column.label for column in table.columns])
+    if trace_numbers(labels):
+        cause = "no line such as '!PARAMETER:,S11' says which parameter each numbered trace is"
+        raise refusal(table.header.path, table.header.line, cause)
+    states: dict[tuple[tuple[str, str], ...], list[Column]] = {}
+    for column, label in zip(table.columns, labels, strict=True):
+        column.label = label
+        states.setdefault(tuple(read_label(label).state), []).append(column)
+    shared, parameters = states.pop((), []), stated_parameters(table.header.remarks)
+    for state, columns in states.items() or [((), [])]:
+        yield tuple((parameters | dict(state)).items()), table._replace(columns=shared + columns)
+
+
+def _side_by_side(first: Table, second: Table) -> Table:
+    """CST and Keysight write each parameter of a run as a table of its own."""
+    if len(first.lines) != len(second.lines):
+        cause = "a second table begins here, with other labels and another number of rows"
+        raise refusal(second.header.path, second.header.line, cause)
+    header = replace(first.header, remarks=first.header.remarks + second.header.remarks)
+    known = {column.label: column.values for column in first.columns}
+    new = [
+        column
+        for column in second.columns
+        if read_label(column.label).quantity not in ("", "derived")
+        or not np.array_equal(known.get(column.label, ()), column.values, equal_nan=True)
+    ]
+    return Table(header, first.columns + new, first.lines)
+
+
+def _interpret(
+    table: Table, parameters: dict[str, str], controls: Sequence[str], notes: Notes
+) -> DataTable:
+    table = _without_total(table, notes)
+    header = table.header
+    expected = _expected_columns(header, table.columns, controls)
+    columns = [c for c in table.columns if c not in expected.values()]
+    frequency = _frequency(header, columns)
+    network, columns = take_network(table._replace(columns=columns), frequency, notes)
+    columns = [c for c in columns if read_label(c.label).quantity not in ("frequency", "derived")]
+    others = [column for column in columns if column.is_numeric]
+    blank = np.isnan(frequency) & ~(abs(network.s) > 0).any((1, 2))
+    for column in [*expected.values(), *others]:
+        blank &= np.isnan(column.values)
+    others = [column for column in others if not _only_counts(column, ~blank)]
+    words = [c.label for c in columns if c.text and not REMARK_LABEL.match(c.label)]
+    words = [label for label in words if not re.search(r"(?i)time|date", label)]
+    network = replace(network, parameters=parameters, text_columns=tuple(words))
+    return DataTable(header, network, expected, _controls(header, others, network, notes), blank)
+
+
+def _without_total(table: Table, notes: Notes) -> Table:
+    """A last row that is the sum of those above is a total, under whatever label."""
+    filled = np.flatnonzero(~np.isnan([column.values for column in table.columns]).all(0))
+    if len(filled) < 4:
+        return table
+    last = filled[-1]
+    meant = [c for c in table.columns if (own := read_label(c.label)).part or own.unit]
+    pairs = [(c.values[last], np.nansum(c.values[:last])) for c in meant if abs(c.values[last]) > 0]
+    if len(pairs) < 3 or any(abs(cell / total - 1) > 1e-3 for cell, total in pairs):
+        return table
+    note_summary(locate(table.header.path, table.lines[last]), notes)
+    columns = [replace(column, values=column.values[:last]) for column in table.columns]
+    return Table(table.header, columns, table.lines[:last])
 
 
 def _expected_columns(
-    header: Header, columns: list[Column], controls: Sequence[Control]
+    header: Header, columns: list[Column], controls: Sequence[str]
 ) -> dict[str, Column]:
     found = {}
     for control in controls:
-        name = control.name.casefold()
+        name = control.casefold()
         own = [
             c for c in columns if name in (c.label.casefold(), split_label(c.label)[0].casefold())
         ]
         if len(own) > 1:
-            raise refusal(header.path, header.line, f"two columns give {control.name!r}")
+            raise refusal(header.path, header.line, f"two columns give {control!r}")
         if own:
-            found[control.name] = own[0]
+            found[control] = own[0]
     return found
 
 
-def _take_frequency(header: Header, columns: list[Column]) -> tuple[np.ndarray, list[Column]]:
-    found = [(c, unit) for c in columns if (unit := frequency_unit(c.label)) is not None]
-    if len(found) != 1:
-        raise refusal(
-            header.path, header.line, f"expected one frequency column, found {len(found)}"
-        )
-    column, labelled = found[0]
-    values, unit = column.numbers(header, labelled)
-    unclear = not unit and (values > 0).any() and not (values >= _SURELY_HZ).any()
-    if unclear or not is_frequency_unit(unit or "Hz"):
-        cause = f"the unit of {column.label!r} is unclear: label it like 'frequency (MHz)'"
-        raise refusal(header.path, header.line, cause)
-    return in_hertz(values, unit), [other for other in columns if other is not column]
+def _frequency(header: Header, columns: list[Column]) -> np.ndarray:
+    """In Hz. Each trace may have a column of its own, if they all agree."""
+    found = []
+    for column in (c for c in columns if read_label(c.label).quantity == "frequency"):
+        labelled = read_label(column.label).unit or stated_frequency_unit(header.remarks)
+        values, unit = column.numbers(header, labelled)
+        unclear = not unit and (values > 0).any() and not (values >= _SURELY_HZ).any()
+        if unclear or not is_frequency_unit(unit or "Hz"):
+            cause = f"the unit of {column.label!r} is unclear: label it like 'frequency (MHz)'"
+            raise refusal(header.path, header.line, cause)
+        found.append(in_hertz(values, unit))
+    if not found or any((abs(other - found[0]) > 1e-9 * found[0]).any() for other in found[1:]):
+        cause = f"expected one frequency column, found {len(found)}"
+        raise refusal(header.path, header.line, cause + " that differ" * bool(found))
+    return found[0]
 
 
-def _take_reference(
-    header: Header, columns: list[Column], rows: int
-) -> tuple[np.ndarray, list[Column]]:
-    for column in columns:
-        if is_reference(column.label):
-            return column.numbers(header, "ohm")[0], [c for c in columns if c is not column]
-    stated = [ohms for _, text in header.title if (ohms := stated_reference(text))]
-    references = {float(ohms.replace(",", ".")) for ohms in stated} or {REFERENCE_OHMS}
-    if len(references) > 1:
-        raise refusal(header.path, header.line, "the lines above give several reference impedances")
-    return np.full(rows, references.pop()), columns
-
-
-def _is_row_number(column: Column, filled: np.ndarray) -> bool:
-    """Whether a column is the index that data-frame libraries and spreadsheets write."""
+def _only_counts(column: Column, filled: np.ndarray) -> bool:
+    """Whether a column numbers the rows, or gives the number of EZNEC's only source."""
     label, values = column.label.lower().strip("."), column.values[filled]
-    counts = label in ("", "unnamed: 0", "#", "row", "point", "no", "nr")
-    return counts and bool((values % 1 == 0).all()) and len(np.unique(values)) == len(values)
+    if label == "src #":
+        return len(np.unique(values)) == 1
+    is_whole = label in _ROW_NUMBERS and bool((values % 1 == 0).all())
+    return is_whole and len(np.unique(values)) == len(values)
+
+
+def _controls(header: Header, columns: list[Column], network: Trace, notes: Notes) -> list[Column]:
+    """The columns without those that were measured rather than set.
+
+    A control keeps its value while the frequency is swept. A column that does not is left out if
+    its label is a parameter's, and is pointed out if the states are complete without it.
+    """
+    rows, place = len(network.frequency), locate(header.path, header.line)
+    count = len(np.unique(network.frequency)) if columns else 0
+    steady = [c for c in columns if count > 1 and len(np.unique(c.values)) * count <= rows]
+    is_grid = False
+    if steady and len(steady) < len(columns) and network.s.shape[-1] == 2:
+        points = np.column_stack([network.frequency, *(column.values for column in steady)])
+        states = len(np.unique(points[:, 1:], axis=0))
+        is_grid = states > 1 and states * count == rows == len(np.unique(points, axis=0))
+    kept = []
+    for column in columns:
+        label = read_label(column.label)
+        is_result = label.quantity == "doubtful" or label.ports or (is_grid and label.part)
+        if column not in steady and is_result:
+            message = f"{column.label!r} seems to be a result and no control, so it is left out"
+            notes.add("result", place, message)
+            continue
+        if column not in steady and is_grid:
+            message = f"{column.label!r} changes during a sweep: remove it unless it is a control"
+            notes.add("unsteady", place, message)
+        kept.append(column)
+    return kept

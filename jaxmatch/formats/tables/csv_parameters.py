@@ -1,64 +1,275 @@
-"""Complex S-parameters from a table's pairs of columns."""
+"""Network parameters and their reference impedances from a table's columns."""
+
+import re
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.formats.problems import refusal
-from jaxmatch.formats.tables.columns import complex_part
-from jaxmatch.formats.tables.table import Column, Header
-from jaxmatch.formats.traces import check_magnitudes, in_matrix_order, stack_matrix, to_complex
+from jaxmatch.formats.problems import NO_PHASE, Notes, locate, refusal
+from jaxmatch.formats.remarks import UNKNOWN_REFERENCE, stated_reference, unnormalised_line
+from jaxmatch.formats.tables.labels import Label, read_label
+from jaxmatch.formats.tables.table import Column, Table
+from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, make_trace, stack_matrix, to_complex
+from jaxmatch.formats.units import power_between
 
+# One entry's columns, by their part.
+Parts = dict[str, Column]
+
+_SIZES, _TURNS = ("mag", "db", "size", "whole", "loss"), ("deg", "rad", "angle")
+_UNITS = {"db": "dB", "loss": "dB", "deg": "deg", "angle": "deg", "rad": "rad"}
 _FULL_TURN = 2 * np.pi + 0.01
+# Columns that restate each other agree to this, however they were rounded.
+_ROUNDING = 0.02
+# No calibration error makes a reflection this large.
+_IMPLAUSIBLE = 3
+_FACING = {
+    "1": re.compile(r"in|input|rf_?in|source|src|tx|radio|feed|pa"),
+    "2": re.compile(r"out|output|rf_?out|load|ant|antenna"),
+}
+_R = re.compile(r"(?i)r(?![a-z])")
+_MEASURED = re.compile(r"(?i)\W*+(?:parameter|measurement|meas|trace)\W{1,9}s([1-9]{2})\W*$")
 
 
-def take_parameters(
-    header: Header, columns: list[Column], lines: np.ndarray
-) -> tuple[np.ndarray, list[Column]]:
-    """The matrices `(N, P, P)`, with NaN for missing numbers, and the columns left over."""
-    parts = [complex_part(column.label) for column in columns]
-    named = [part for part in parts if part and part.entry]
-    # Beside complete pairs, a bare "phase" or "angle" is a control, as of a phase shifter.
-    bare_entry = "" if len(named) >= 2 else named[0].entry if named else "11"
-    entries: dict[str, dict[str, Column]] = {}
-    rest = []
-    for column, part in zip(columns, parts, strict=True):
-        if part is None or not (key := part.entry or bare_entry):
-            rest.append(column)
-        elif entries.setdefault(key, {}).setdefault(part.kind, column) is not column:
-            raise refusal(header.path, header.line, f"{column.label!r} repeats another column")
-    if not entries:
-        raise refusal(header.path, header.line, "no columns are left for the reflection")
-    ordered = in_matrix_order(header.path, header.line, entries)
-    bare = [own["angle"].values for own in ordered if "angle" in own]
-    in_degrees = any((abs(angles) > _FULL_TURN).any() for angles in bare)
-    return stack_matrix([_combine(header, own, lines, in_degrees) for own in ordered]), rest
+class _Sorted(NamedTuple):
+    """A table's columns by quantity and entry, those that repeat one, and each port's number."""
+
+    entries: dict[str, dict[str, Parts]]
+    repeats: dict[Column, Column]
+    ports: dict[str, str]
+
+    def columns(self, quantity: str) -> set[Column]:
+        return {column for parts in self.entries[quantity].values() for column in parts.values()}
 
 
-def _combine(
-    header: Header, parts: dict[str, Column], lines: np.ndarray, in_degrees: bool
-) -> np.ndarray:
-    """One entry's complex values. `in_degrees`: some angle without a unit is beyond radians."""
+def take_network(table: Table, frequency: np.ndarray, notes: Notes) -> tuple[Trace, list[Column]]:
+    """The network data at 50 ohm, and the columns that they do not explain.
 
-    def values(kind: str) -> np.ndarray:
-        labelled = {"db": "dB", "deg": "deg", "angle": "deg", "rad": "rad"}.get(kind, "")
-        numbers, unit = parts[kind].numbers(header, labelled)
-        if unit != labelled:
-            cause = f"the cells under {parts[kind].label!r} are in {unit}: say so in the label"
-            raise refusal(header.path, header.line, cause)
-        return numbers
+    S is preferred to Z and Y. But a bare "Mag" and "Phase" count as the reflection's only if an
+    impedance beside them agrees.
+    """
+    found, path = _sort_columns(table, notes), table.header.path
+    usable = [name for name in "szy" if any(map(_form, found.entries[name].values()))]
+    if not usable:
+        raise _incomplete(table, [p for name in "szy" for p in found.entries[name].values()])
 
+    def read(name: str) -> Trace:
+        matrix = _matrix(table, name, found)
+        ohms = _reference(table, found, matrix.shape[-1], notes) if name == "s" else REFERENCE_OHMS
+        return make_trace(path, frequency, matrix, table.lines, parameter=name, reference=ohms)
+
+    def agree() -> bool:
+        try:
+            return not (abs(read("s").s - read("z").s) > _ROUNDING).any()
+        except ValueError:
+            return False
+
+    name, has_z = usable[0], "z" in usable and all(len(found.entries[n]) == 1 for n in usable)
+    if name == "s" and has_z:
+        (parts,) = found.entries["s"].values()
+        if all(read_label(parts[part].label).ports for part in _form(parts)):
+            has_z = agree()
+        elif "loss" in _form(parts) or not agree():
+            name = "z"
+    trace = read(name)
+    if name == "s" and np.mean(abs(trace.s) > _IMPLAUSIBLE) > 0.5:
+        cause = "the values are far too large for S: if they are in ohms or dB, label them so"
+        raise refusal(path, table.header.line, cause)
+    # Without an impedance to belong to, a column such as "R" or "theta" may be a control.
+    explained = found.columns(name) | {
+        column
+        for column in (
+            *found.columns("s"),
+            *found.columns("z"),
+            *found.columns("y"),
+            *found.repeats,
+        )
+        if has_z or not read_label(column.label).is_common
+    }
+    rest = (column for column in table.columns if column not in explained)
+    return trace, [column for column in rest if read_label(column.label).quantity != "reference"]
+
+
+def _sort_columns(table: Table, notes: Notes) -> _Sorted:
+    labels = {c: own for c in table.columns if (own := read_label(c.label)).part}
+    labels = {c: own for c, own in labels.items() if own.quantity != "reference"}
+    ports = _number_ports(table, list(labels.values()), notes)
+    keys = {c: "".join(map(ports.__getitem__, own.ports)) for c, own in labels.items()}
+    named = [keys[c] for c, own in labels.items() if own.ports and own.quantity == "s"]
+    stated = {match[1] for _, text in table.header.remarks if (match := _MEASURED.match(text))}
+    only = named[0] if named else stated.pop() if len(stated) == 1 else "11"
+    kinds = {(own.quantity, own.part) for own in labels.values()}
+    sized = {quantity for quantity, part in kinds if part in _SIZES}
+    found = _Sorted({name: {} for name in "szy"}, {}, ports)
+    for column, own in labels.items():
+        quantity = own.quantity or "s"
+        # R is a real part beside I, but a resistance beside X. A bare phase goes with the size.
+        is_resistance = _R.match(column.label) and ("z", "im") in kinds
+        if not own.quantity and (is_resistance or (own.part in _TURNS and sized == {"z"})):
+            quantity = "z"
+        elif not own.quantity and len(named) >= 2:
+            continue  # Beside complete pairs it is a control, as of a phase shifter.
+        key = keys[column] or (only if quantity == "s" else "11")
+        first = found.entries[quantity].setdefault(key, {}).setdefault(own.part, column)
+        if first is not column:
+            found.repeats[column] = first
+    # Beside its real and imaginary parts, a bare S12 may be the twelfth switch.
+    for parts in found.entries["s"].values():
+        if "whole" in parts and _form(parts)[:1] not in ((), ("whole",)):
+            del parts["whole"]
+    return found
+
+
+def _restates(first: Column, second: Column) -> bool:
+    is_unwrapped = re.search(r"(?i)unwrap|cang", first.label + second.label)
+    same = np.array_equal(first.values, second.values, equal_nan=True)
+    return first.label != second.label and bool(same or is_unwrapped)
+
+
+def _number_ports(table: Table, labels: list[Label], notes: Notes) -> dict[str, str]:
+    """Each port's number, where a simulator gives them names."""
+    names = list(dict.fromkeys(port for own in labels for port in own.ports))
+    place = locate(table.header.path, table.header.line)
+    if all(re.fullmatch("[1-9]", name) for name in names):
+        return {name: name for name in names}
+    if len(names) > 2 or any(":" in name for name in names):
+        cause = f"the ports or modes {', '.join(names[:4])}, but a tuner has two and a load has one"
+        raise refusal(place, None, cause)
+    stems = [re.sub(r"_t1$", "", name) for name in names]
+    facing = [[key for key, words in _FACING.items() if words.fullmatch(s)] for s in stems]
+    if len({re.sub(r"[0-9]+", "", stem) for stem in stems}) == 1:
+        names.sort(key=lambda name: (len(name), name))
+    elif facing[0] != facing[1]:
+        names = names[::-1] if facing[0] == ["2"] or facing[1] == ["1"] else names
+    else:
+        message = f"{names[0]!r} comes first, so it is taken as port 1, facing the transmitter"
+        notes.add("named ports", place, message)
+    return dict(zip(names, "12", strict=False))
+
+
+def _form(parts: Parts) -> tuple[str, ...]:
+    """The parts that make an entry's complex value; none if it is incomplete."""
     if "re" in parts and "im" in parts:
-        return to_complex("ri", values("re"), values("im"))
-    size = next((kind for kind in ("mag", "db") if kind in parts), None)
-    turn = next((kind for kind in ("deg", "rad", "angle") if kind in parts), None)
-    if size is None or turn is None:
-        label = next(iter(parts.values())).label
-        cause = f"{label!r} lacks its other half: give real/imaginary, magnitude/angle or dB/angle"
-        raise refusal(header.path, header.line, cause)
-    angles = values(turn)
+        return "re", "im"
+    if "whole" in parts and np.iscomplexobj(parts["whole"].values):
+        return ("whole",)
+    size, turn = (next((k for k in kinds if k in parts), "") for kinds in (_SIZES, _TURNS))
+    return (size, turn) if size and turn else ()
+
+
+def _incomplete(table: Table, entries: list[Parts]) -> ValueError:
+    columns = [column for parts in entries for column in parts.values()]
+    unknown = [c.label for c in table.columns if read_label(c.label).quantity == "doubtful"]
+    for column in columns:
+        column.numbers(table.header, column.unit or "")
+    if unknown:
+        cause = f"{unknown[0]!r} is not understood: label the columns like s11_re and s11_im"
+    elif all(read_label(column.label).part in _SIZES for column in columns):
+        labels = ", ".join(repr(column.label) for column in (columns or table.columns)[:4])
+        cause = f"expected a header with a phase, but it has {labels}: {NO_PHASE}"
+    else:
+        advice = "give real/imaginary, magnitude/phase or dB/phase"
+        cause = f"{columns[0].label!r} lacks its other half: {advice}"
+    return refusal(table.header.path, table.header.line, cause)
+
+
+def _matrix(table: Table, parameter: str, found: _Sorted) -> np.ndarray:
+    entries = found.entries[parameter]
+    # Beside a load's reflection, the size of S21 is only what leaked to the other port.
+    if set(entries) == {"11", "21"} and not _form(entries["21"]):
+        entries = {"11": entries["11"]}
+    if lacking := [parts for parts in entries.values() if not _form(parts)]:
+        raise _incomplete(table, lacking)
+    columns = {parts[part]: part for parts in entries.values() for part in _form(parts)}
+    for column, first in found.repeats.items():
+        if first in columns and not _restates(first, column):
+            cause = f"{column.label!r} repeats another column"
+            raise refusal(table.header.path, table.header.line, cause)
+    used = [(part, column.values) for column, part in columns.items()]
+    in_degrees = any((abs(own) > _FULL_TURN).any() for part, own in used if part == "angle")
+    # Sizes without a scale are decibels if they are mostly negative, as LibreVNA's "Magnitude".
+    signs = [np.sign(own) for part, own in used if part in ("size", "whole") and own.dtype == float]
+    in_db = bool(np.nansum(signs) < 0)
+    values = {key: _combine(table, parts, in_degrees, in_db) for key, parts in entries.items()}
+    return stack_matrix(table.header.path, table.header.line, parameter, values)
+
+
+def _combine(table: Table, parts: Parts, in_degrees: bool, in_db: bool) -> np.ndarray:
+    """One entry's complex values. The flags say what to make of parts without a scale."""
+    header, form = table.header, _form(parts)
+    first, *second = (_numbers(table, parts[part], part) for part in form)
+    if form[0] == "re" or not second:
+        return first + 1j * sum(second)
+    (size, turn), (angles,) = form, second
     if turn == "angle" and not (in_degrees or parts[turn].unit) and (abs(angles) > 0).any():
         cause = f"{parts[turn].label!r} could be degrees or radians: add (deg) or (rad) to it"
         raise refusal(header.path, header.line, cause)
-    if size == "mag":
-        check_magnitudes(header.path, lines, values(size))
+    if size == "loss" and np.nansum(np.sign(first)) > 0:
+        first = -first  # Programs differ on the sign of a return loss.
+    is_of_s = read_label(parts[size].label).quantity in ("", "s")
+    in_db = size in ("db", "loss") or (in_db and size != "mag" and is_of_s)
     degrees = np.degrees(angles) if turn == "rad" else angles
-    return to_complex("ma" if size == "mag" else "db", values(size), degrees)
+    return to_complex(header.path, table.lines, "db" if in_db else "ma", first, degrees)
+
+
+def _numbers(table: Table, column: Column, part: str) -> np.ndarray:
+    """A part's values, in ohms if it is an impedance's."""
+    label = read_label(column.label)
+    in_ohms = label.quantity in ("z", "reference") or column.label in ("R", "r")
+    wanted = _UNITS.get(part, "ohm" if in_ohms else "")
+    values, unit = column.numbers(table.header, label.unit if wanted == "ohm" else wanted)
+    power = power_between(unit or wanted, wanted)
+    if power is None:
+        cause = f"the cells under {column.label!r} are in {unit}: say so in the label"
+        raise refusal(table.header.path, table.header.line, cause)
+    return values * 10.0**power
+
+
+def _reference(table: Table, found: _Sorted, ports: int, notes: Notes) -> np.ndarray:
+    """The ports' impedances, broadcast to `(N, P)`, from columns or else from remarks."""
+    header = table.header
+    given = _reference_columns(table, found)
+    if not given:
+        stated = stated_reference(header.path, header.remarks)
+        if stated is None and (line := unnormalised_line(header.remarks)):
+            raise refusal(header.path, line, UNKNOWN_REFERENCE)
+        outside = (own for own in header.remarks if not table.lines[0] < own[0] < table.lines[-1])
+        if stated not in (None, stated_reference(header.path, outside) or REFERENCE_OHMS):
+            raise refusal(header.path, header.line, "a note among the rows changes the reference")
+        return np.array(stated or REFERENCE_OHMS)
+    values = []
+    for port in next(iter(found.entries["s"]))[0] if ports == 1 else "12":
+        parts = given.get(port) or given.get("", {})
+        real = next((part for part in ("whole", "re") if part in parts), None)
+        if not (_form(parts) or real):
+            cause = f"the columns give no complete reference impedance for port {port}"
+            raise refusal(header.path, header.line, cause)
+        own = _combine(table, parts, False, False) if _form(parts) else None
+        values.append(_numbers(table, parts[real or ""], "re") if own is None else own)
+    ohms = np.stack(values, axis=-1)
+    if (abs(ohms.imag) > _ROUNDING * abs(ohms)).any():
+        message = "the reference is complex, and S is taken to be of power waves"
+        notes.add("complex reference", locate(header.path, header.line), message)
+    return ohms
+
+
+def _reference_columns(table: Table, found: _Sorted) -> dict[str, Parts]:
+    """By port, or under "" for all. CST repeats the columns after each entry, for its port."""
+    labels = [(column, read_label(column.label)) for column in table.columns]
+    own = [(label.ports, label.part) for _, label in labels if label.quantity == "reference"]
+    repeats, last = len(set(own)) < len(own), ("", "")
+    given: dict[str, Parts] = {}
+    for column, label in labels:
+        if label.quantity == "s" and label.ports:
+            last = label.ports[0], label.ports[1]
+        if label.quantity != "reference":
+            continue
+        if not label.part:
+            cause = f"{column.label!r} seems to give the reference, but is not understood"
+            raise refusal(table.header.path, table.header.line, f"{cause}: label it 'Z0 (ohm)'")
+        port = label.ports[0] if label.ports else last[0] if repeats else ""
+        if label.ports or not repeats or last[0] == last[1]:
+            first = given.setdefault(found.ports.get(port, port), {}).setdefault(label.part, column)
+            if not np.array_equal(first.values, column.values, equal_nan=True):
+                cause = f"{column.label!r} gives a second reference impedance"
+                raise refusal(table.header.path, table.header.line, cause)
+    return given

@@ -1,64 +1,65 @@
-"""CSV files as spreadsheets and instruments save them: finding the header, reading the cells."""
+"""A table's cells as columns of numbers, however a spreadsheet or an instrument spelled them."""
 
-import csv
 import math
 import re
-from array import array
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import chain, islice
-from pathlib import Path
+from itertools import groupby, islice
+from operator import itemgetter
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.formats.numerals import Numerals, is_grouped, is_number, not_a_number
-from jaxmatch.formats.problems import quoted, refusal
-from jaxmatch.formats.text import Line, read_lines
+from jaxmatch.formats.numerals import (
+    BATCH,
+    MarksError,
+    Numerals,
+    grouping_mark,
+    is_number,
+    not_a_number,
+    with_leading_minus,
+)
+from jaxmatch.formats.problems import Notes, locate, quoted, refusal
+from jaxmatch.formats.tables.header import Header, read_rows, split_cells
+from jaxmatch.formats.tables.labels import read_label
 from jaxmatch.formats.units import known_unit, power_between, rescale, split_label, split_quantity
 
 Cells = tuple[int, list[str]]
 
-HEADER_WITHIN = 200
+REMARK_LABEL = re.compile(r"(?i)note|comment|remark|$")
 
-_DELIMITERS = ";\t,| "
-_MISSING = {"", "-", "--", "na", "n/a", "#n/a", "#num!", "#div/0!", "#value!", "null", "none"}
-_COMMENT = re.compile(r"\s*(?:!|#(?!N/A|NUM!|DIV/0!|VALUE!)|(?:END|BEGIN \w+)\s*$)")
-_PLAIN_CELLS = re.compile(r"[-+0-9.eE ]*")
-
-
-@dataclass(frozen=True)
-class Header:
-    """A table's column labels and their line, what sets its cells apart, and the lines above."""
-
-    path: Path
-    line: int
-    labels: list[str]
-    delimiter: str
-    title: list[Line]
+_MISSING = {"", "-", "--", "---", "\u2014", "?", "na", "n/a", "<na>", "null", "none"}
+_MISSING |= {"#n/a", "#nv", "#num!", "#div/0!", "#value!", "#ref!"}
+_SUMMARY = re.compile(
+    r"(?i)\W{0,3}(?:(?P<total>(?:\S{1,20} |sub-?)?total[es]?|sum|summe|gesamt|somme|合計|合计)|"
+    r"(?P<mean>average|avg|mean|mittelwert|moyenne)|"
+    r"m(?:in|ax)(?:imum)?|median|count|st\.?d\.? ?(?:d?ev)?)\W{0,3}"
+)
+_LONGEST_NUMBER = 400
 
 
-@dataclass
+@dataclass(eq=False)
 class Column:
     """One column of a table.
 
     Attributes:
         label: Its text in the header.
-        values: `(N,)`, with NaN for a cell that is blank or text.
+        values: `(N,)`, with NaN for a cell that is blank or text; complex if some cell is.
         unit: The unit that its cells spell out, as in "1.5 pF"; None if they are bare numbers.
         text: The line and the content of its first cell that is text.
-        spelled: How many of its cells spell out a unit.
+        has_bare: Whether some number lacks that unit.
     """
 
     label: str
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
     unit: str | None = None
     text: tuple[int, str] | None = None
-    spelled: int = 0
+    has_bare: bool = False
 
     @property
     def is_numeric(self) -> bool:
         """Whether it is meant to hold numbers, and not remarks or times of day."""
-        if self.text and (is_grouped(self.text[1]) or split_quantity(self.text[1])):
+        if self.text and split_quantity(self.text[1]):
             return True
         is_left_blank = not self.text and known_unit(split_label(self.label)[1]) is not None
         return is_left_blank or not np.isnan(self.values).all()
@@ -69,71 +70,36 @@ class Column:
             raise not_a_number(header.path, *self.text)
         if self.unit in (None, labelled):
             return self.values, labelled
-        if self.spelled < np.count_nonzero(~np.isnan(self.values)):
+        if self.has_bare:
             cause = f"only some cells under {self.label!r} are in {self.unit}: give all one unit"
             raise refusal(header.path, header.line, cause)
         return self.values, self.unit or ""
 
 
-def find_header(path: Path, fits: Callable[[list[str], list[str]], bool]) -> Header | None:
-    """The first row that `fits`, given its cells and the next row's. Titles are passed over."""
-    head = [(n, text) for n, text in islice(read_lines(path), HEADER_WITHIN) if text.strip(" ,;\t")]
-    for index, (line, text) in enumerate(head):
-        below = next((other for _, other in head[index + 1 :] if not _COMMENT.match(other)), "")
-        for delimiter in _DELIMITERS:
-            # NumPy and many instruments write the header as a comment.
-            labels = _split(re.sub(r"^\s*[#!%]+ *", "", text), delimiter)
-            if len(labels) > 1 and fits(labels, _split(below, delimiter)):
-                return Header(path, line, labels, delimiter, head[:index])
-    return None
+class Table(NamedTuple):
+    """The columns under one header, and each row's line `(N,)`."""
+
+    header: Header
+    columns: list[Column]
+    lines: np.ndarray
 
 
-def read_cells(header: Header) -> Iterator[Cells]:
-    """Each row under the header with its line, as many cells wide as the header."""
-    path, width = header.path, len(header.labels)
-    named = max(index for index, label in enumerate(header.labels) if label) + 1
-    lines = islice(read_lines(path), header.line, None)
-    for line, text in lines:
-        if not text.strip() or _COMMENT.match(text):
-            continue
-        # A quoted note may hold line breaks.
-        while text.count('"') % 2 and re.search(rf'(^|[{header.delimiter}])"[^"]*$', text):
-            if (more := next(lines, None)) is None or more[0] > line + HEADER_WITHIN:
-                raise refusal(path, line, "a quotation mark is never closed")
-            text += " " + more[1]
-        cells = _split(text, header.delimiter)
-        if cells == header.labels:
-            continue
-        if any(cells[width:]) or (len(cells) < named and _is_cut_short(header, cells)):
-            hint = ": with decimal commas, separate cells by ';'" if len(cells) > width else ""
-            hint = hint if header.delimiter == "," else ""
-            raise refusal(path, line, f"{len(cells)} cells, but the header has {named}{hint}")
-        yield line, cells[:width] + [""] * (width - len(cells))
+def read_tables(header: Header, notes: Notes) -> list[Table]:
+    """The table under a header, and any that follow it in its file."""
+    try:
+        tables, left_out = _read_tables(header, Numerals(header.path))
+    except MarksError:
+        if not (mark := _find_grouping(header)):
+            raise
+        tables, left_out = _read_tables(header, Numerals(header.path, mark))
+    for line in left_out:
+        note_summary(locate(header.path, line), notes)
+    return tables
 
 
-def read_columns(header: Header, rows: Iterator[Cells]) -> tuple[list[Column], np.ndarray]:
-    """The rows' numbers by column, and each row's line `(N,)`."""
-    columns = [Column(label) for label in header.labels]
-    first = next((row for row in rows if any(row[1])), None)
-    if first and is_units_row(first[1]):
-        for column, cell in zip(columns, first[1], strict=True):
-            unit = cell.strip("()[]-")
-            if unit and split_label(column.label)[1] != known_unit(unit):
-                column.label += f" ({unit})"
-        first = next((row for row in rows if any(row[1])), None)
-    if first is None:
-        raise refusal(header.path, header.line, "there are no rows under the header")
-    numerals, values, lines = Numerals(header.path), array("d"), array("q")
-    for line, cells in chain([first], rows):
-        numbers = _plain_numbers(numerals, line, cells) or [
-            _read_cell(header.path, numerals, line, cell, column)
-            for cell, column in zip(cells, columns, strict=True)
-        ]
-        values.extend(numbers)
-        lines.append(line)
-    for column, own in zip(columns, np.frombuffer(values).reshape(len(lines), -1).T, strict=True):
-        column.values = own
-    return columns, np.array(lines)
+def note_summary(place: str, notes: Notes) -> None:
+    """Warn that a row was left out as a total or the like."""
+    notes.add("summary", place, "this row only sums up the others, such as a total: left out")
 
 
 def is_units_row(cells: list[str]) -> bool:
@@ -142,48 +108,169 @@ def is_units_row(cells: list[str]) -> bool:
     return any(cells) and all(map(known_unit, units))
 
 
-def _split(text: str, delimiter: str) -> list[str]:
-    if delimiter == " ":
-        # A unit in brackets stays with its label.
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+(?: [(\[]\S*[)\]])?', text)]
-    if '"' not in text:
-        return [cell.strip() for cell in text.split(delimiter)]
-    cells = next(
-        csv.reader([text[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True)
-    )
-    return [cell.strip() for cell in cells]
+def _read_tables(first: Header, numerals: Numerals) -> tuple[list[Table], list[int]]:
+    left_out: list[int] = []
+    tables = [
+        _read_table(header, rows, numerals, left_out)
+        for header, rows in groupby(read_rows(first), itemgetter(0))
+    ]
+    if not tables:
+        raise refusal(first.path, first.line, "there are no rows under the header")
+    return tables, left_out
 
 
-def _is_cut_short(header: Header, cells: list[str]) -> bool:
-    """Whether a short row lacks more than a last column of remarks."""
-    lacking = header.labels[len(cells) :]
-    return any(cells) and not all(re.match(r"(?i)note|comment|remark|$", x) for x in lacking)
+def _read_table(
+    header: Header, rows: Iterator[tuple[Header, int, str]], numerals: Numerals, left_out: list[int]
+) -> Table:
+    columns = [Column(label) for label in header.labels]
+    top = _take_units(header, rows, columns)
+    batch, all_lines, all_values = [top, *islice(rows, BATCH)], [], []
+    while batch:
+        following = list(islice(rows, BATCH))
+        _, lines, texts = zip(*batch, strict=True)
+        if (values := _plain_rows(header, numerals, lines, texts, columns)) is None:
+            split = [(line, split_cells(text, header.delimiter)) for _, line, text in batch]
+            summaries = _summaries(split, split_cells(top[2], header.delimiter), not following)
+            left_out += sorted(summaries)
+            split = [_fitted(header, *row) for row in split if row[0] not in summaries]
+            lines = tuple(line for line, _ in split)
+            values = [
+                _read_column(numerals, lines, [cells[at] for _, cells in split], column)
+                for at, column in enumerate(columns)
+            ]
+        all_lines.append(np.array(lines, int))
+        all_values.append(values)
+        batch = following
+    for column, pieces in zip(columns, zip(*all_values, strict=True), strict=True):
+        column.values = np.concatenate(pieces)
+    return Table(header, columns, np.concatenate(all_lines))
 
 
-def _plain_numbers(numerals: Numerals, line: int, cells: list[str]) -> list[float] | None:
-    """The usual row, of nothing but plain numbers, read in one go."""
-    joined = " ".join(cells)
-    if not _PLAIN_CELLS.fullmatch(joined):
+def _take_units(
+    header: Header, rows: Iterator[tuple[Header, int, str]], columns: list[Column]
+) -> tuple[Header, int, str]:
+    """The first row of data. A row of units above it is added to the labels."""
+    has_units = False
+    for row in rows:
+        cells = split_cells(row[2], header.delimiter)
+        if is_units_row(cells) and not has_units:
+            has_units = True
+            for column, cell in zip(columns, _fitted(header, row[1], cells)[1], strict=True):
+                unit = cell.strip("()[]-")
+                if unit and split_label(column.label)[1] != known_unit(unit):
+                    column.label += f" ({unit})"
+        elif any(cells):
+            return row
+    raise refusal(header.path, header.line, "there are no rows under the header")
+
+
+def _plain_rows(
+    header: Header,
+    numerals: Numerals,
+    lines: Sequence[int],
+    texts: Sequence[str],
+    columns: list[Column],
+) -> list[np.ndarray] | None:
+    """The usual rows, of nothing but plain numbers, read in one go."""
+    width = len(columns)
+    if not header.labels[-1]:
+        width, texts = width - 1, [text.rstrip().removesuffix(header.delimiter) for text in texts]
+    values = numerals.bulk(lines, texts, None if header.delimiter == " " else header.delimiter)
+    if values is None or values.shape != (len(lines), width):
         return None
-    try:
-        numbers = list(map(float, cells))
-    except ValueError:
-        return None
-    numerals.note_marks(line, joined)
-    return numbers
+    for column in columns[:width]:
+        column.has_bare = True
+    return [*values.T, np.full(len(lines), np.nan)][: len(columns)]
 
 
-def _read_cell(path: Path, numerals: Numerals, line: int, cell: str, column: Column) -> float:
-    if is_number(cell):
-        return float(numerals.plain(line, cell))
-    quantity = split_quantity(cell)
-    if quantity is None or not known_unit(quantity[1]):
-        if cell.lower() not in _MISSING:
-            column.text = column.text or (line, cell)
+def _fitted(header: Header, line: int, cells: list[str]) -> Cells:
+    """A row as wide as the header. It may lack only a last column of remarks."""
+    width = len(header.labels)
+    if len(cells) == width:
+        return line, cells
+    is_short = any(cells) and not all(map(REMARK_LABEL.match, header.labels[len(cells) :]))
+    if is_short or any(cells[width:]):
+        named = max(index for index, label in enumerate(header.labels) if label) + 1
+        hints = {",": ": with decimal commas or thousands separators, separate cells by ';'"}
+        hints[" "] = ": with spaces as thousands separators, separate cells by ';'"
+        hint = "" if is_short else hints.get(header.delimiter, "")
+        raise refusal(header.path, line, f"{len(cells)} cells, but the header has {named}{hint}")
+    return line, cells[:width] + [""] * (width - len(cells))
+
+
+def _summaries(rows: list[Cells], top: list[str], is_last: bool) -> set[int]:
+    """The lines of totals and other statistics.
+
+    A state may be called "min" and a note may say "average". So such a word counts only where a
+    number belongs, or in the rows that close a table with a total or a mean.
+    """
+    distinct = {cell for _, cells in rows for cell in cells if not cell[-1:].isdigit()}
+    words = {cell: match for cell in distinct - set(top) if (match := _SUMMARY.fullmatch(cell))}
+    found, closing, is_closed = set(), set(), False
+    for line, cells in reversed(rows if words else []):
+        own = [(at, words[cell]) for at, cell in enumerate(cells) if cell in words]
+        if any(match["total"] or is_number("".join(top[at : at + 1])) for at, match in own):
+            found.add(line)
+        is_last &= bool(own) or not any(cells)
+        if is_last and own:
+            closing.add(line)
+            is_closed |= any(match.lastgroup for _, match in own)
+    return found | closing if is_closed else found
+
+
+def _read_column(
+    numerals: Numerals, lines: Sequence[int], cells: list[str], column: Column
+) -> np.ndarray:
+    values = numerals.bulk(lines, cells, ";") if cells else np.empty((0, 1))
+    if values is not None and values.shape == (len(cells), 1):
+        column.has_bare |= not np.isnan(values).all()
+        return values[:, 0]
+    known: dict[str, complex] = {}
+    for line, cell in zip(lines, cells, strict=True):
+        if cell not in known:
+            known[cell] = _read_cell(numerals, line, cell, column)
+    negative = [cell for cell, value in known.items() if value.real < 0 and not value.imag]
+    bracketed = [cell for cell in negative if cell[0] == "(" and "-" not in cell[:3]]
+    if bracketed and any(cell[0] == "-" for cell in negative):
+        cause = f"{quoted(bracketed[0])} is ambiguous: other numbers here have a minus sign"
+        raise refusal(numerals.origin, lines[cells.index(bracketed[0])], cause)
+    return np.array([known[cell] for cell in cells])
+
+
+def _read_cell(numerals: Numerals, line: int, cell: str, column: Column) -> complex:
+    if cell.lower() in _MISSING:
         return math.nan
-    column.unit = column.unit or quantity[1]
-    column.spelled += 1
-    power = power_between(quantity[1], column.unit)
-    if power is None:
-        raise refusal(path, line, f"{quoted(cell)} is not in {column.unit}, like the cells above")
-    return float(rescale(np.array(float(numerals.plain(line, quantity[0]))), power))
+    text = with_leading_minus(cell) if len(cell) < _LONGEST_NUMBER else ""
+    value: complex | None = numerals.real(line, text)
+    if value is None and text and (meaning := read_label(column.label)).quantity:
+        value = numerals.complex(line, cell)
+        # NumPy writes the frequency as complex too, when it shares an array with S.
+        if value is not None and meaning.part != "whole":
+            value = None if value.imag or "j" not in cell else value.real
+    if value is not None:
+        column.has_bare |= value == value
+        return value
+    number, unit = re.split(r"\s*(?=[^\W\d_]*$|[°%]$)", text, maxsplit=1)
+    unit = known_unit(unit)
+    if unit is None or (value := numerals.real(line, with_leading_minus(number))) is None:
+        column.text = column.text or (line, cell[:_LONGEST_NUMBER])
+        return math.nan
+    column.unit = column.unit or unit
+    if (power := power_between(unit, column.unit)) is None:
+        cause = f"{quoted(cell)} is not in {column.unit}, like the cells above"
+        raise refusal(numerals.origin, line, cause)
+    return float(rescale(np.array(value), power))
+
+
+def _find_grouping(header: Header) -> str:
+    """The mark that groups thousands, if some column shows it."""
+    rows = (split_cells(text, header.delimiter) for _, _, text in read_rows(header))
+    carried: list[list[str]] = []
+    while batch := list(islice(rows, BATCH)):
+        for at in range(len(header.labels)):
+            cells = dict.fromkeys(cell for row in carried + batch for cell in row[at : at + 1])
+            numbers = (re.sub(r" ?[^\W\d_]+$", "", cell[:_LONGEST_NUMBER]) for cell in cells)
+            if mark := grouping_mark(numbers):
+                return mark
+        carried = batch[-1:]
+    return ""
