@@ -4,7 +4,6 @@ The folder holds other people's data, which docs/your-tuner.md lists.
 """
 
 import argparse
-import re
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -89,26 +88,17 @@ def slide_screw(path: Path) -> list[list]:
 
 def wideband(path: Path) -> list[list]:
     """Hold out every fifth state of a Maury .tunx file, five ways."""
-    blocks = re.split(r"Band 1, Posn \d+:", path.read_text())[1:]
-    table = np.array([block.split() for block in blocks], float)
-    states, lines = table[:, [0, 2]], table[:, 3:].reshape(len(table), -1, 9)
-    s = _two_ports(lines[..., 1::2] * np.exp(1j * np.radians(lines[..., 2::2])))
-    frequency, rows = 1e9 * lines[..., 0], []
-    sweep = jm.Sweep(frequency.ravel(), states.repeat(s.shape[1], axis=0), s.reshape(-1, 2, 2))
+    sweep, rows = jm.read_sweep(path), []
+    state = np.unique(sweep.controls, axis=0, return_inverse=True)[1]
     for split in range(5):
-        held = np.repeat(np.arange(len(states)) % 5 == split, s.shape[1])
+        held = state % 5 == split
         rows.append([f"8 to 12 GHz, states {split} modulo 5 held out", _calibrated(sweep, held)])
     return rows
 
 
 def two_frequencies(path: Path) -> list[list]:
     """Hold out every fifth row of a Maury .tun file, whose frequencies use different probes."""
-    tables = []
-    for block in path.read_text().split("\nFreq")[1:]:
-        table = np.array([each.split() for each in block.split("Position")[1:]], float)
-        tables.append(np.c_[np.full(len(table), 1e9 * float(block.split()[0])), table])
-    table = np.vstack(tables)
-    sweep = jm.Sweep(table[:, 0], table[:, 1:4], _two_ports(table[:, 4::2] + 1j * table[:, 5::2]))
+    sweep = jm.read_sweep(path)
     held = np.arange(len(sweep)) % 5 == 3
     return [["2.01 and 6.01 GHz, rows 3 modulo 5 held out", _calibrated(sweep, held)]]
 

@@ -9,9 +9,9 @@ from jaxmatch.formats.text import Line
 from jaxmatch.formats.units import known_unit
 
 REFERENCE_NAME = (
-    r"z[ _]?(?:[0o]|ref|sys)|r_?ref|port[ _]?z|"
+    r"z[ _]?(?:[0o]|ref|sys)|r_?ref|portz|ref[ ._]{0,2}z|"
     r"(?:ref|reference|system|port|characteristic|normali[sz]\w{1,5})[ ._-]{0,2}"
-    r"(?:impedance|imp\b\.?|resistance|z[0o]?\b)"
+    r"(?:impedance|imp\b\.?|resistance|z[0o]\b)"
 )
 UNKNOWN_REFERENCE = (
     "the data are not renormalised and the file gives no port impedances, so the reference is "
@@ -23,7 +23,7 @@ _OHMS = rf"\(?({NUMBER}(?: ?[+-] ?(?:[ij] ?{NUMBER}|{NUMBER} ?[ij]\b))?)\)? ?(k(
 _STATEMENT = re.compile(
     rf"(?i)(?<![^\W_])(?<!alt )(?<!alt\. )(?:(?:{REFERENCE_NAME})(?:_?[12]|[(\[][12][)\]])?"
     rf"(?![^\W_])|(?:ri|ma|db) r\b|(?:normali[sz]ed|referenced|referred) to(?= [^ ]+ ?{_OHM})|"
-    rf"(?:^\W*impedance|reference|\bref\b\.?)(?=[ :=,;\"]+[^ ]+ ?{_OHM}))"
+    rf"(?:^\W*impedance|reference|\bref\b\.?)(?=[ :=,;\"]+[^ ]+ ?{_OHM}\W*$))"
     rf"(?P<gap>(?:[ :=,;\"'()\[\]/]|k?{_OHM}|\b(?:is|of|in|was|real)\b)*+)"
 )
 _LEADING_OHMS = re.compile(rf"(?i)(?<![\w.,]){_OHMS}[ -]?{_OHM} (?:reference|system)")
@@ -51,6 +51,8 @@ def stated_reference(origin: object, remarks: Iterable[Line]) -> complex | None:
             gap, rest = statement["gap"].lower(), text[statement.end() :]
             if gap.endswith(",") and '"' not in rest:
                 rest = rest.replace(",", ";")
+            if re.match(rf"{NUMBER} ?[ncmu]m\b", rest):
+                continue  # A height.
             if value := re.match(rf"(?i){_OHMS}", rest):
                 found.append((line, _ohms(origin, line, value) * (1e3 if "k" in gap else 1)))
                 further = _FURTHER_OHMS.match(rest[value.end(1) :])

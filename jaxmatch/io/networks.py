@@ -35,6 +35,12 @@ def to_network(
 
     Raises:
         ValueError: The setting is out of range, or a frequency is out of band.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> network = jm.to_network(jm.reference_tuner(), [4, 2.5])
+        >>> network.name, network.s.shape
+        ('Cp=4pF_Cs=2.5pF', (201, 2, 2))
     """
     domain = model.domain
     setting = np.array(controls, float, ndmin=1)

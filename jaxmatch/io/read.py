@@ -37,6 +37,12 @@ def read_sweep(source: Source) -> Sweep:
     Returns:
         The rows at 50 ohm, sorted by setting and then by frequency. The controls keep the
         source's order, names and units, and have shape `(N, 0)` if it names no setting.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> sweep = jm.read_sweep("examples/sweeps")
+        >>> sweep.names, sweep.units, len(sweep.states)
+        (('Cp', 'Cs'), ('pF', 'pF'), 9)
     """
     with gathered_warnings() as notes:
         if isinstance(source, str | os.PathLike):
@@ -52,6 +58,12 @@ def read_load(source: Source) -> Load:
 
     Returns:
         `frequency` `(N,)` ascending in Hz, and `gamma` `(N,)` at 50 ohm.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> antenna = jm.read_load("examples/antenna.s1p")
+        >>> antenna.frequency[[0, -1]] / 1e6, antenna.gamma.shape
+        (array([1450., 2050.]), (121,))
     """
     with gathered_warnings() as notes:
         if isinstance(source, str | os.PathLike):
@@ -70,6 +82,13 @@ def read_readings(path: PathLike, domain: Domain) -> Readings:
     Returns:
         `frequency` `(N,)` in Hz, `gamma_in` `(N,)` and `controls` `(N, K)`, in file order and
         with NaN where a number is missing.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> with open("readings.csv", "w") as file:
+        ...     print("f (MHz),Cs (fF),Cp (pF),re,im", "1750,2500,4,0.3,-0.1", sep="\\n", file=file)
+        >>> jm.read_readings("readings.csv", jm.reference_tuner().domain).controls
+        array([[4. , 2.5]])
     """
     file = _existing_file(path)
     if format_of(file) != "csv":

@@ -253,7 +253,7 @@ def _controls(header: Header, columns: list[Column], network: Trace, notes: Note
     kept = []
     for column in columns:
         label = read_label(column.label)
-        is_result = label.quantity == "doubtful" or label.ports or (is_grid and label.part)
+        is_result = label.quantity == "doubtful" or (is_grid and label.part)
         if column not in steady and is_result:
             message = f"{column.label!r} seems to be a result and no control, so it is left out"
             notes.add("result", place, message)

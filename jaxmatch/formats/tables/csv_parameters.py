@@ -27,6 +27,7 @@ _FACING = {
     "2": re.compile(r"out|output|rf_?out|load|ant|antenna"),
 }
 _R = re.compile(r"(?i)r(?![a-z])")
+_BARE = re.compile(r"(?i)[szy]\d\d|gamma|rho")
 _MEASURED = re.compile(r"(?i)\W*+(?:parameter|measurement|meas|trace)\W{1,9}s([1-9]{2})\W*$")
 
 
@@ -112,10 +113,13 @@ def _sort_columns(table: Table, notes: Notes) -> _Sorted:
         first = found.entries[quantity].setdefault(key, {}).setdefault(own.part, column)
         if first is not column:
             found.repeats[column] = first
-    # Beside its real and imaginary parts, a bare S12 may be the twelfth switch.
-    for parts in found.entries["s"].values():
-        if "whole" in parts and _form(parts)[:1] not in ((), ("whole",)):
+    # Beside complete values, a bare S12 may be the twelfth switch.
+    entries = [(group, key, group[key]) for group in found.entries.values() for key in group]
+    for group, key, parts in entries if any(_form(parts) for *_, parts in entries) else ():
+        if "whole" in parts.keys() - _form(parts) and _BARE.fullmatch(parts["whole"].label):
             del parts["whole"]
+        if not parts:
+            del group[key]
     return found
 
 

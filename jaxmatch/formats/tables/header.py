@@ -133,14 +133,16 @@ def _as_header(text: str, header: Header) -> list[str] | None:
 
 def _is_row(text: str, header: Header) -> bool:
     cells = split_cells(text, header.delimiter)
-    return len(cells) >= len(header.labels) - 1 and sum(map(is_number, cells)) > 2
+    numbers = sum(re.match(r"[-+(.]{0,3}[0-9]", cell) is not None for cell in cells)
+    return len(cells) >= len(header.labels) - 1 and numbers > 1
 
 
 def _with_quoted_breaks(header: Header, line: int, text: str, lines: Iterator[Line]) -> str:
     """A quoted note may hold line breaks, but a stray quotation mark must not swallow rows."""
     while text.count('"') % 2 and text[: text.rindex('"')].rstrip(" ")[-1:] in header.delimiter:
-        more = next(lines, None)
-        if more is None or more[0] > line + HEAD_LINES or _is_row(more[1].replace('"', ""), header):
+        at, more = next(lines, (line + HEAD_LINES, ""))
+        inside = text.rpartition('"')[2], more.partition('"')[0]
+        if at >= line + HEAD_LINES or any(_is_row(own, header) for own in inside):
             raise refusal(header.path, line, "a quotation mark is never closed")
-        text += " " + more[1]
+        text += " " + more
     return text

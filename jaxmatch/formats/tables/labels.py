@@ -118,10 +118,12 @@ def is_data_header(labels: list[str], below: list[str]) -> bool:
     meanings = list(map(read_label, with_trace_names(labels, ["S11"] * 99)))
     if not any(own.quantity == "frequency" for own in meanings):
         return False
+    lists_files = any(cell.lower().endswith(".s2p") for cell in below)
+    meanings = [own for own in meanings if not (lists_files and own.is_common)]
     parts = {own.part for own in meanings}
     of_s = [own for own in meanings if own.quantity in ("", "s") and own.part not in ("", "whole")]
     is_polar = parts & {"mag", "size"} and parts & {"deg", "rad", "angle"}
-    is_whole = "whole" in parts and any(re.search(r"[\d ][ijIJ/∠]|[+-]j|\(.*,", x) for x in below)
+    is_whole = "whole" in parts and any(re.search(r"[\d ][ijIJ/∠]|[+-]j|^\(.*,", x) for x in below)
     return bool(len(of_s) > 1 or parts >= {"re", "im"} or is_polar or is_whole)
 
 
@@ -149,8 +151,8 @@ def _frequency_unit(label: str) -> str | None:
     """The unit of a frequency column, empty if it gives none; None for any other column."""
     words = re.findall(r"[^\W_]+", re.sub(r"(?i)^(f|freq|frequency)([kmg]?hz)$", r"\1 \2", label))
     words = [word.lower() for word in words if word.lower() != "in"]
-    named = bool(words) and re.fullmatch(r"f|fq|fr[eé]q\w*|frec\w*|stimulus", words[0])
-    rest = words[1:] if named else words
+    named = bool(words) and re.fullmatch(r"f|fr[eé]q\w*|frec\w*|stimulus", words[0])
+    rest = words[1:] if named or words[:1] == ["fq"] else words
     if len(rest) == 1 and is_frequency_unit(unit := known_unit(rest[0]) or ""):
         return unit
     return "" if named and not rest else None
