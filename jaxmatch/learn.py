@@ -20,6 +20,8 @@ from jaxmatch.fitting.holdout import in_fixed_order
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.fit import fit_forward, fit_inverse_network
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe, check_steps
+from jaxmatch.fitting.switched.design import is_large_bank
+from jaxmatch.fitting.switched.signs import looks_switched
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.measurements import Sweep
@@ -58,9 +60,9 @@ def fit(
         sweep: The measurements. The model's domain is the ranges that they span, and the band
             over which enough of the states were swept.
         kind: "auto" takes the rational model where that explains the data down to its noise,
-            and otherwise the kind that predicts held-out states best. "rational", "table",
-            "neural" (a small network, regularised for the amount of data), "compact", "paper" or
-            an `Architecture` asks for that model.
+            and otherwise the kind that predicts held-out states best. "rational", "switched"
+            (for banks of relays or switches), "table", "neural" (a small network, regularised for
+            the amount of data), "compact", "paper" or an `Architecture` asks for that model.
         levels: For each stepped control, by name: its levels, or how many are evenly spaced
             over the measured range.
         delay: The one-way delays in seconds of the cables on port 1 and port 2, if you know them
@@ -102,7 +104,7 @@ def fit(
 
     with FitMonitor(checkpoint, progress) as monitor:
         monitor.show("checking the states", 0, 1)
-        sweep, set_aside = _without_bad_states(in_fixed_order(given), domain)
+        sweep, set_aside = _without_bad_states(in_fixed_order(given), domain, kind)
         delays = find_delays(sweep, known)
         bare = delays.taken_out(sweep, domain.band)
         job = Job(sweep, bare, domain, delays, key, steps, _mesh(devices), monitor.show)
@@ -114,7 +116,13 @@ def fit(
             fitted = _train(job, given if resumes else None, architecture, recipe, monitor)
     for caution in fitted.cautions:
         warnings.warn(caution, stacklevel=2)
-    return fitted.model.replace(accuracy=replace(fitted.model.accuracy, set_aside=set_aside))
+    accuracy = fitted.model.accuracy
+    if accuracy.set_aside is not None:
+        _warn_of(domain, np.asarray(accuracy.set_aside), stacklevel=3)
+    found = [each for each in (set_aside, accuracy.set_aside) if each is not None]
+    return fitted.model.replace(
+        accuracy=replace(accuracy, set_aside=jnp.vstack(found) if found else None)
+    )
 
 
 def fit_inverse(
@@ -178,17 +186,27 @@ def _in_common_band(sweep: Sweep) -> Sweep:
     return sweep[inside]
 
 
-def _without_bad_states(sweep: Sweep, domain: Domain) -> tuple[Sweep, jax.Array | None]:
+def _without_bad_states(
+    sweep: Sweep, domain: Domain, kind: str | Architecture
+) -> tuple[Sweep, jax.Array | None]:
+    # To the screens a resonant word looks like a bad file. The switched fit finds its own.
+    if kind == "switched" or (
+        kind == "auto" and is_large_bank(domain) and looks_switched(sweep, domain)
+    ):
+        return sweep, None
     bad = find_bad_states(sweep, domain, kinds.screens())
     if not bad.any():
         return sweep, None
-    states = sweep[bad].states
+    _warn_of(domain, sweep[bad].states, stacklevel=4)
+    return sweep[~bad], jnp.asarray(sweep[bad].states)
+
+
+def _warn_of(domain: Domain, bad_states: np.ndarray, stacklevel: int) -> None:
     warnings.warn(
-        f"set aside {' and '.join(describe_setting(domain, state) for state in states)}, which "
+        f"set aside {' and '.join(describe_setting(domain, state) for state in bad_states)}, which "
         "the other states contradict: look for swapped ports, a wrong name or a loose connector",
-        stacklevel=3,
+        stacklevel=stacklevel,
     )
-    return sweep[~bad], jnp.asarray(states)
 
 
 def _train(

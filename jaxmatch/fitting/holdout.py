@@ -4,6 +4,8 @@ A sweep's neighbouring frequencies nearly repeat each other, so held-out rows wo
 fit. Only a state that it never saw tests it.
 """
 
+from collections.abc import Sequence
+
 import jax
 import numpy as np
 
@@ -48,6 +50,13 @@ def thinned(sweep: Sweep, rows: int) -> Sweep:
         return sweep
     # Steps of the golden ratio never fall in step with a grid.
     return sweep[np.arange(len(sweep)) * (np.sqrt(5) - 1) / 2 % 1 < rows / len(sweep)]
+
+
+def joined(sweeps: Sequence[Sweep]) -> Sweep:
+    """The rows of one sweep after another's."""
+    fields = zip(*((each.frequency, each.controls, each.s) for each in sweeps), strict=True)
+    frequency, controls, s = map(np.concatenate, fields)
+    return Sweep(frequency, controls, s, sweeps[0].names, sweeps[0].units)
 
 
 def in_fixed_order(sweep: Sweep) -> Sweep:

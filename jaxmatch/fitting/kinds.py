@@ -3,16 +3,21 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+from jaxmatch.domain import Domain
 from jaxmatch.fitting.bad_states import Screen
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.search import fit_best_network
 from jaxmatch.fitting.rational.fit import fit_rational
 from jaxmatch.fitting.rational.screens import screen_lumped, screen_warped
 from jaxmatch.fitting.states import Unsuited
+from jaxmatch.fitting.switched.fit import fit_switched
+from jaxmatch.fitting.switched.signs import has_switches, looks_switched
 from jaxmatch.fitting.table.fit import fit_table, screen_smooth, skips_frequencies
+from jaxmatch.measurements import Sweep
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.neural import NeuralModel
 from jaxmatch.models.rational import RationalModel
+from jaxmatch.models.switched import SwitchedModel
 from jaxmatch.models.table import TableModel
 
 
@@ -24,6 +29,7 @@ class Kind(NamedTuple):
         fit: Fits it, or raises `Unsuited`.
         screens: Its quick fits at one frequency, which look for bad states.
         worth_trying: Whether `kind="auto"` tries it on a sweep.
+        goes_first: Whether it is tried before its turn, since the others would fail slowly.
         must_gain: It replaces an earlier kind if its held-out error is under this share of theirs.
     """
 
@@ -31,6 +37,7 @@ class Kind(NamedTuple):
     fit: Callable[[Job], Fit]
     screens: tuple[Screen, ...] = ()
     worth_trying: Callable[[Job], bool] = lambda job: True
+    goes_first: Callable[[Sweep, Domain], bool] = lambda sweep, domain: False
     must_gain: float = 1.0
 
 
@@ -39,6 +46,7 @@ KINDS = {
     kind.model.kind: kind
     for kind in (
         Kind(RationalModel, fit_rational, (screen_lumped, screen_warped)),
+        Kind(SwitchedModel, fit_switched, (), has_switches, looks_switched),
         # It gives up everything between the frequencies.
         Kind(TableModel, fit_table, (screen_smooth,), skips_frequencies, must_gain=0.5),
         # It is tested on inner states only, an easier test than the others'.
@@ -55,7 +63,7 @@ def screens() -> list[Screen]:
 def fit_automatically(job: Job) -> Fit:
     """The kind that predicts held-out states best, trying no more once a final one leads."""
     best, refusal = None, Unsuited()
-    for kind in KINDS.values():
+    for kind in sorted(KINDS.values(), key=lambda kind: not kind.goes_first(job.bare, job.domain)):
         try:
             fit = kind.fit(job) if kind.worth_trying(job) else None
         except Unsuited as error:

@@ -8,8 +8,11 @@ from scipy.stats import qmc
 
 from jaxmatch.domain import Domain
 from jaxmatch.fitting.datasets import even_settings, state_grid
+from jaxmatch.fitting.switched.design import bank_states, combinations, is_large_bank, states_advised
 
 MOST_CONTROLS = 4
+# Fewer than this are for a rational model, whose controls are lumped values.
+_FEWEST_FOR_A_BANK = 28
 
 
 class Unsuited(ValueError):
@@ -29,14 +32,16 @@ def states_needed(controls: int) -> int:
 def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
     """The settings to measure for `fit`, `(count, K)`, in the tuner's units and on its levels.
 
-    They include every corner of the ranges, since a model's domain is what was measured.
+    They include both ends of each range, since a model's domain is what was measured. For a bank
+    of relays or switches with thousands of states, they are words that identify every switch, and
+    a longer list starts with the shorter one, so that you can add to what you measured.
 
     Args:
         domain: The tuner's controls.
         count: How many. The default, three along each control (nine for two controls), suits
             controls that are lumped values. For others, such as voltages or the codes of an
             uneven bank, ask for up to 100: they are then spread to give each control as many
-            different settings as possible.
+            different settings as possible. A bank gets 7 to 14 for each bit.
 
     Example:
         >>> import jaxmatch as jm
@@ -45,9 +50,13 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
         [[1.0], [5.0], [9.0]]
     """
     controls, size = domain.controls, len(domain.controls)
+    if is_large_bank(domain) and (count is None or count >= _FEWEST_FOR_A_BANK):
+        if count is not None and count > combinations(domain):
+            raise ValueError(f"these controls have only {combinations(domain)} states; got {count=}")
+        return bank_states(domain, count or states_advised(domain))
     if count is None or count == 3**size:
         return state_grid([even_settings(control, 3) for control in controls])
-    available = _available(domain)
+    available = combinations(domain)
     if not min(states_needed(size), available) <= count <= available:
         limit = "" if math.isinf(available) else f", and these controls have only {available}"
         raise ValueError(
@@ -94,7 +103,7 @@ def determine_a_model(domain: Domain, states: np.ndarray) -> bool:
 def check_states(domain: Domain, states: np.ndarray) -> None:
     """Raise an error that says what to measure, unless a model can be fitted."""
     size = len(domain.controls)
-    needed = min(states_needed(min(size, MOST_CONTROLS)), _available(domain))
+    needed = min(states_needed(min(size, MOST_CONTROLS)), combinations(domain))
     advice = "jaxmatch.suggest_states(domain) lists good ones"
     for control, column in zip(domain.controls, states.T, strict=True):
         if control.levels is None and len(np.unique(column)) == 2:
@@ -109,7 +118,3 @@ def check_states(domain: Domain, states: np.ndarray) -> None:
             f"these {len(states)} states do not determine the model: each control needs three or "
             f"more settings, varied against the others, as in a grid of {3**size} states; {advice}"
         )
-
-
-def _available(domain: Domain) -> float:
-    return math.prod(len(each.levels) if each.levels else math.inf for each in domain.controls)

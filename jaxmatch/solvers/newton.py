@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.domain import Model
+from jaxmatch.models.switched import SwitchedModel
 from jaxmatch.solvers.base import THRESHOLD, Solver, check_settings
 from jaxmatch.solvers.ims import InverseGuess, has_inverse
 from jaxmatch.solvers.problem import Goal
@@ -12,6 +13,7 @@ from jaxmatch.solvers.stages.base import Rounds, Stage
 from jaxmatch.solvers.stages.descend import Descend
 from jaxmatch.solvers.stages.levels import best_levels, stepped_count
 from jaxmatch.solvers.stages.starts import CoarseStarts
+from jaxmatch.solvers.stages.words import SHORTLIST, EveryWord, Prefer
 from jaxmatch.solvers.stages.zoom import ZOOM_STARTS
 
 # From the inverse's guess, a match that takes longer than this is better sought afresh.
@@ -35,6 +37,8 @@ class Newton(Solver):
     best setting in range for a load that cannot be matched. An iteration counts as 1 + K
     evaluations.
 
+    On a `SwitchedModel` it tries every word instead, and descends only along continuous controls.
+
     Attributes:
         starts: The most points of the coarse grid that are tried. Changing it compiles again.
         iterations: The most updates in one descent.
@@ -49,6 +53,8 @@ class Newton(Solver):
         check_settings(self, starts=2, iterations=0, threshold=0)
 
     def _start_count(self, model: Model) -> int:
+        if _switched(model):
+            return SHORTLIST
         return self.starts + (ZOOM_STARTS if _mixed(model) else 0)
 
     def _stages(self, model: Model, goal: Goal) -> list[Stage]:
@@ -60,6 +66,8 @@ class Newton(Solver):
         else:
             stages = [CoarseStarts(self.threshold), Descend(self.threshold, iterations)]
         stages = best_levels(model.domain, stages, self.threshold)
+        if _switched(model):
+            stages = [EveryWord(), Prefer()]
         if _mixed(model):
             stages.append(Descend(self.threshold, iterations, keep_levels=True))
         return stages
@@ -73,6 +81,10 @@ class Newton(Solver):
             CoarseStarts(jnp.where(polish, jnp.inf, self.threshold), rarity=2 * _RARITY),
             Descend(self.threshold, iterations, polish, rarity=_RARITY),
         ]
+
+
+def _switched(model: Model) -> bool:
+    return isinstance(model, SwitchedModel) and stepped_count(model.domain) > 0
 
 
 def _mixed(model: Model) -> bool:

@@ -1,0 +1,107 @@
+"""What to tell the user when the sweeps leave part of a switched tuner unknown."""
+
+import jax
+import numpy as np
+
+from jaxmatch.domain import Domain
+from jaxmatch.fitting.states import Unsuited
+from jaxmatch.fitting.switched.design import bank_states, bit_count, states_advised
+from jaxmatch.fitting.switched.elements import Element, Role, branch_numbers
+from jaxmatch.fitting.switched.network import Form
+from jaxmatch.measurements import Sweep
+from jaxmatch.models.fitted import describe_setting
+from jaxmatch.models.switched import SwitchedModel, bit_table
+
+_MOST_BITS = 28
+# From here up, the error takes a good part of the usual limit on |Γ|.
+WEAK = 0.01
+_PROBES = 512
+_MOST_NAMED = 4
+
+
+def check_size(domain: Domain, states: np.ndarray) -> None:
+    """Raise `Unsuited` unless a switched model can be fitted and searched."""
+    bits = sum(map(bit_count, domain.controls))
+    if bits > _MOST_BITS:
+        raise Unsuited(
+            f"the switched model takes up to {_MOST_BITS} bits, and these controls come to {bits}"
+        )
+    if len(states) < len(domain.controls) + 4:
+        raise Unsuited(too_few(domain, states))
+
+
+def fewest_states(form: Form) -> int:
+    """For one branch: enough for the network of whole words, and one to spare."""
+    return 1 + -(-len(form.shared[0]) // 3) if form.active else 1
+
+
+def too_few(domain: Domain, states: np.ndarray) -> str:
+    """Why there is no model."""
+    return f"too few states for a switched model: {_add(domain, states)}"
+
+
+def cautions(model: SwitchedModel, form: Form, branches: list[Sweep]) -> tuple[str, ...]:
+    """What the measurements of each branch leave unknown, and what to add to them."""
+    domain, states = model.domain, np.vstack([sweep.states for sweep in branches])
+    offered = bank_states(domain, states_advised(domain))
+    numbers, gaps = branch_numbers(form.elements, offered), []
+    selectors = [k for k, each in enumerate(form.elements) if each.role is Role.SELECTOR]
+    for number, sweep in enumerate(branches):
+        own = offered[numbers == number]
+        where = " and ".join(f"{domain.names[k]}={own[0, k]:g}" for k in selectors if len(own))
+        if len(sweep.states) < fewest_states(form):
+            gaps.append(f"{where or 'a branch'} has only {len(sweep.states)} states")
+            continue
+        for k, element in form.active:
+            gaps += _never_seen(element, k, sweep.states, own, domain, where and f" with {where}")
+    if gaps:
+        more = f"; and {len(gaps) - _MOST_NAMED} more" * (len(gaps) > _MOST_NAMED)
+        named = "; ".join(gaps[:_MOST_NAMED]) + more
+        return (f"{named}. Such words are never OK where it matters: {_add(domain, states)}",)
+    weak = weak_share(model)
+    if weak > 0.05 and len(states) < states_advised(domain):
+        share = f"{weak:.0%} of the useful words with an error over {WEAK}"
+        return (f"too few states, which leave {share}: {_add(domain, states)}",)
+    return ()
+
+
+def weak_share(model: SwitchedModel) -> float:
+    """Of the words that let power through at some frequency, the share whose error is large."""
+    rng, domain = np.random.default_rng(0), model.domain
+    chart = model.accuracy.map
+    measured = None if chart is None else chart.only_frequencies()
+    frequency = rng.choice(np.linspace(*domain.band, 97) if measured is None else measured, _PROBES)
+    words = np.resize(bank_states(domain, _PROBES), (_PROBES, len(domain.controls)))
+    through, sigma = map(np.asarray, _probe(model, frequency, words))
+    useful = through >= min(0.5, np.median(through))
+    return float(np.mean(sigma[useful] > WEAK))
+
+
+@jax.jit
+def _probe(model: SwitchedModel, frequency: jax.Array, words: jax.Array) -> tuple[jax.Array, ...]:
+    return abs(model.s_params(frequency, words)[:, 1, 0]), model.accuracy.sigma_at(frequency, words)
+
+
+def _never_seen(
+    element: Element, k: int, states: np.ndarray, offered: np.ndarray, domain: Domain, where: str
+) -> list[str]:
+    control, gaps = element.control, []
+    for feature in np.flatnonzero(element.unseen(states[:, k])):
+        seen = element.features(states[:, k])[:, feature]
+        if element.role is Role.CHOICE:
+            gap = f"{control.name}={(control.levels or ())[feature - 1]:g} was never set"
+        else:
+            name = f"bit {feature} of " * (bit_table(control).shape[1] > 1) + control.name
+            gap = f"{name} never moved{' on its own' if np.ptp(seen) else ''}"
+        new = offered[element.features(offered[:, k])[:, feature] != seen[0]]
+        example = len(new) and not np.ptp(seen)
+        gaps.append(gap + where + (f" (as at {describe_setting(domain, new[0])})" if example else ""))
+    return gaps
+
+
+def _add(domain: Domain, states: np.ndarray) -> str:
+    count = states_advised(domain)
+    return (
+        f"the sweep has {len(states)} states; add those of jaxmatch.suggest_states(domain, {count}), "
+        "which the command `jaxmatch states` lists too"
+    )

@@ -1,0 +1,111 @@
+"""The parts that a control may play in the switched model.
+
+An element's impedance or admittance is j f Σ featureₖ(setting) valueₖ(f), in a unit that suits it.
+"""
+
+from enum import Enum
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebvander
+from scipy import linalg
+
+from jaxmatch.domain import Control
+from jaxmatch.models.series import to_unit
+from jaxmatch.models.switched import bit_table
+
+MOST_POSITIONS = 12
+# A control with fewer levels has no carries that a value for each level could not follow.
+FEWEST_WORDS = 8
+# Its series has more terms than a control with a value for each level can have.
+SMOOTH_DEGREE = MOST_POSITIONS
+
+
+class Role(Enum):
+    """What a control does."""
+
+    WORD = "each bit switches a part of its own"
+    SMOOTH = "it sets one element, smoothly"
+    CHOICE = "it gives one element any value at each level"
+    SELECTOR = "each level is another network"
+
+
+class Element(NamedTuple):
+    """A control in a role. It is `falling` if the element shrinks as the setting grows."""
+
+    control: Control
+    role: Role
+    falling: bool = False
+
+    def features(self, settings: np.ndarray) -> np.ndarray:
+        """`(M, K)`. Their sum, or for one element the first alone, is the guess at its value."""
+        control = self.control
+        if self.role is Role.SELECTOR:
+            return np.zeros((len(settings), 0))
+        if self.role is Role.WORD:
+            bits = bit_table(control)[level_numbers(control, settings)]
+            count = bits.shape[1]
+            return (bits != self.falling) * 2 ** (np.arange(count) - count / 2 - 0.5 * (count > 1))
+        scaled = to_unit(settings, control.lower, control.upper)
+        if self.role is Role.SMOOTH:
+            others = chebvander(scaled, SMOOTH_DEGREE)[:, 2:]
+        else:
+            others = np.eye(len(control.levels or ()))[level_numbers(control, settings)]
+        return np.column_stack([1 - scaled if self.falling else 1 + scaled, others])
+
+    def unseen(self, settings: np.ndarray) -> np.ndarray:
+        """Which bits never moved, or only together with others; or which levels were never set."""
+        features = self.features(np.unique(settings))
+        if self.role is Role.WORD:
+            moves = (features != 0) - np.mean(features != 0, axis=0)
+            return (abs(linalg.null_space(moves, 1e-9)) > 1e-6).any(axis=1)
+        return ~features.any(axis=0) & (self.role is Role.CHOICE)
+
+    @property
+    def size(self) -> int:
+        """How many features it has."""
+        return self.features(np.array([self.control.lower])).shape[1]
+
+
+def possible_roles(control: Control) -> list[Role]:
+    """The likeliest first."""
+    count = len(control.levels or ())
+    if not count:
+        return [Role.SMOOTH]
+    if count <= 2:
+        return [Role.WORD, Role.SELECTOR]
+    if count < FEWEST_WORDS:
+        return [Role.CHOICE, Role.SELECTOR]
+    if count <= MOST_POSITIONS:
+        return [Role.WORD, Role.CHOICE, Role.SELECTOR]
+    return [Role.WORD, Role.SMOOTH]
+
+
+def level_numbers(control: Control, settings: np.ndarray) -> np.ndarray:
+    """The number of the level that is nearest to each setting."""
+    levels = np.array(control.levels)
+    return np.searchsorted((levels[1:] + levels[:-1]) / 2, settings)
+
+
+def on_levels(control: Control, settings: np.ndarray) -> bool:
+    """Whether each setting is a level, as far as a file's name would give it."""
+    if len(control.levels or ()) < 2:
+        return False
+    levels = np.array(control.levels)
+    distance = abs(levels[level_numbers(control, settings)] - settings)
+    return bool(np.all(distance < 0.1 * np.diff(levels).min() + 10 * control.slack))
+
+
+def branch_numbers(elements: tuple[Element, ...], states: np.ndarray) -> np.ndarray:
+    """Which combination of the selectors' positions each state has, `(M,)`."""
+    numbers = np.zeros(len(states), int)
+    for (control, role, _), column in zip(elements, states.T, strict=True):
+        if role is Role.SELECTOR:
+            numbers = numbers * len(control.levels or ()) + level_numbers(control, column)
+    return numbers
+
+
+def branch_count(elements: tuple[Element, ...]) -> int:
+    """How many such combinations there are."""
+    selectors = (each.control for each in elements if each.role is Role.SELECTOR)
+    return int(np.prod([len(control.levels or ()) for control in selectors]))

@@ -1,0 +1,86 @@
+"""Growing one branch's fit from one frequency to the band, and from words to their bits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from jaxmatch.fitting import holdout
+from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
+from jaxmatch.fitting.switched.least_squares import Branch, Estimate, mean_power
+from jaxmatch.fitting.switched.network import Traces, matrices
+from jaxmatch.measurements import Sweep
+
+# Shares of the band on either side of the first frequency, and the least terms for each.
+_WINDOWS = ((0.06, 2), (0.15, 2), (0.3, 3), (0.55, 4), (1.0, 5))
+_MOST_TERMS = 20
+_ROUGH_FREQUENCIES, _MOST_FREQUENCIES = 24, 201
+# The steps of `grow` that it reports.
+STEPS = 4
+
+
+def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], None]) -> Estimate:
+    """The best fit of a branch's sweep, given one at this frequency."""
+    traces, estimate = Traces.of(sweep), start
+    count = len(traces.frequency)
+    most = count if count < FEWEST_TO_VALIDATE else min(_MOST_TERMS, int(0.6 * count))
+    for share, terms in _WINDOWS:
+        near = abs(traces.frequency - frequency) <= share * np.ptp(start.form.band)
+        if near.any():
+            branch = Branch(_some(traces.at(near), _ROUGH_FREQUENCIES), start.form)
+            terms = min(max(terms, estimate.form.terms), most)
+            estimate = branch.refine(_with_terms(estimate, terms), 10, settled=1e-2)
+            # A cable's phase shows as a large gain. The strays' small one is left for later.
+            while (terms := estimate.form.terms + 2) <= min(most, near.sum()):
+                longer = branch.refine(_with_terms(estimate, terms), 6, settled=1e-2)
+                if longer.noise > 0.75 * estimate.noise:
+                    break
+                estimate = longer
+    report()
+    rough = Branch(_some(traces, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms)), start.form)
+    estimate = rough.refine(estimate.as_form(replace(estimate.form, split=True)), 20, learn=True)
+    report()
+    whole = Branch(_some(traces, _MOST_FREQUENCIES), start.form)
+    estimate = whole.refine(estimate, 4, learn=True)
+    report()
+    while estimate.form.terms < most and not is_exact(errors_of(whole, estimate)):
+        terms = min(most, estimate.form.terms + 1 + estimate.form.terms // 3)
+        rough = Branch(_some(traces, max(_ROUGH_FREQUENCIES, 3 * terms)), start.form)
+        longer = rough.refine(_with_terms(estimate, terms), 8, learn=True)
+        longer = whole.refine(longer, 3, learn=True)
+        gain = _spread(whole, longer) / _spread(whole, estimate)
+        estimate = longer if gain < 0.998 else estimate
+        if gain > 0.9:
+            break
+    report()
+    return estimate
+
+
+def errors_of(branch: Branch, estimate: Estimate) -> Sweep:
+    """The model's S less the measured one, in a fixed order."""
+    traces = branch.traces
+    model = matrices((branch.errors(estimate) + branch.measured)[traces.used])
+    rows = traces.rows[traces.used]
+    errors = replace(traces.sweep[rows], s=model - traces.sweep.s[rows])
+    return errors[np.argsort(rows)]
+
+
+def is_exact(errors: Sweep) -> bool:
+    """Whether errors are only noise, or too small to change a match."""
+    return holdout.rms(errors.s) < 3e-5 or not holdout.has_pattern(errors)
+
+
+def _spread(branch: Branch, estimate: Estimate) -> float:
+    """A mean error that heeds the worse rows, as the median does not, but is not ruled by them."""
+    return float(np.sqrt(mean_power(branch.errors(estimate)))[branch.traces.used].mean())
+
+
+def _with_terms(estimate: Estimate, terms: int) -> Estimate:
+    return estimate.as_form(replace(estimate.form, terms=terms))
+
+
+def _some(traces: Traces, count: int) -> Traces:
+    """About as many rows as `count` frequencies have, if every state is measured at each."""
+    count *= max(1, len(traces.sweep.states) // traces.rows.shape[1])
+    last = len(traces.frequency) - 1
+    return traces.at(np.unique(np.linspace(0, last, min(count, last + 1)).round().astype(int)))

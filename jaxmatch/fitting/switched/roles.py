@@ -1,0 +1,123 @@
+"""Finding out what each control does, from fits at one frequency."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxmatch.domain import Domain
+from jaxmatch.fitting.switched.elements import (
+    Element,
+    Role,
+    branch_count,
+    branch_numbers,
+    on_levels,
+    possible_roles,
+)
+from jaxmatch.fitting.switched.least_squares import Branch, Estimate, mean_power
+from jaxmatch.fitting.switched.network import Form, Traces
+from jaxmatch.measurements import Sweep
+
+# Low in the band the strays matter little, and a word acts as one element.
+_PLACE_IN_BAND = 0.15
+_MOST_BRANCHES = 32
+_STARTS = 8
+# Another role must lower the error by this factor in power. Within the second, it may yet win.
+_CLEAR_GAIN, _CLOSE = 0.8, 2.0
+
+
+class Casting(NamedTuple):
+    """A role for each control, with a rough fit of each branch at one frequency.
+
+    Attributes:
+        estimates: None for a branch that was not measured.
+        error: The mean square error to be expected on another state.
+    """
+
+    elements: tuple[Element, ...]
+    frequency: float
+    estimates: list[Estimate | None]
+    error: float
+
+
+def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
+    """The best roles, changed one control at a time; and then the next best, if that is close."""
+    states, measured = sweep.states, np.unique(sweep.frequency)
+    frequency = float(measured[int(np.ceil(_PLACE_IN_BAND * (len(measured) - 1)))])
+    distance = abs(sweep.frequency - frequency)
+    near = sweep[distance <= np.sort(distance)[min(len(states), 500) - 1]]
+    options = [
+        possible_roles(control) if on_levels(control, column) else [Role.SMOOTH]
+        for control, column in zip(domain.controls, states.T, strict=True)
+    ]
+    first = tuple(Element(c, roles[0]) for c, roles in zip(domain.controls, options, strict=True))
+    best = _cast(first, near, domain, frequency)
+    tried = {first: best}
+    for _ in range(2):
+        # Short controls first: while a selector is mistaken, nothing else can be told.
+        for k in np.argsort([len(each.levels or ()) for each in domain.controls], kind="stable"):
+            for role in options[k]:
+                elements = (*best.elements[:k], Element(domain.controls[k], role))
+                elements += best.elements[k + 1 :]
+                if elements not in tried and branch_count(elements) <= _MOST_BRANCHES:
+                    tried[elements] = _cast(elements, near, domain, frequency)
+                    if tried[elements].error < _CLEAR_GAIN * best.error:
+                        best = tried[elements]
+    close = [each for each in tried.values() if each is not best and each.error < _CLOSE * best.error]
+    chosen = [best, *sorted(close, key=lambda each: each.error)[:1]]
+    return [_with_passive_resistors(each, near, domain) for each in chosen]
+
+
+def branches_of(elements: tuple[Element, ...], sweep: Sweep) -> list[Sweep]:
+    """The rows of each branch."""
+    numbers = branch_numbers(elements, sweep.controls)
+    return [sweep[numbers == number] for number in range(branch_count(elements))]
+
+
+def _cast(elements: tuple[Element, ...], near: Sweep, domain: Domain, frequency: float) -> Casting:
+    form, estimates, powers, unknowns = Form(elements, domain.band), [], [], 0.0
+    for rows in branches_of(elements, near):
+        estimate = None
+        if len(rows):
+            branch = Branch(Traces.of(rows), form)
+            estimate = _best_of_starts(branch, form)
+            powers.append(mean_power(branch.errors(estimate))[branch.traces.used])
+            unknowns += branch.determined(estimate)
+        estimates.append(estimate)
+    # Generalised cross-validation, without the worst rows, which may be bad files.
+    power = np.sort(np.concatenate(powers))
+    spare = max(1 - unknowns / (3 * len(power)), 1e-3)
+    error = max(power[: 1 + int(0.9 * len(power))].mean(), 1e-12) / spare**2
+    return Casting(elements, frequency, estimates, float(error))
+
+
+def _best_of_starts(branch: Branch, form: Form) -> Estimate:
+    """From random networks, until two end equally well."""
+    rng, found, entries = np.random.default_rng(0), [], len(form.shared[0])
+    for _ in range(_STARTS):
+        start = np.zeros(len(form.unknowns.term), complex)
+        start[:entries] = rng.normal(size=(entries, 2)) @ [0.3, 0.3j]
+        # The values wait for the network. They could as well turn its resistors into anything.
+        widths = form.unknowns.width
+        held = Estimate(form, start, np.where(np.arange(len(start)) < entries, widths, 1e-6))
+        found.append(branch.refine(branch.refine(held, 25)._replace(widths=widths), 25))
+        found.sort(key=lambda each: each.noise)
+        if len(found) > 2 and found[1].noise < 1.05 * found[0].noise:
+            break
+    return found[0]
+
+
+def _with_passive_resistors(casting: Casting, near: Sweep, domain: Domain) -> Casting:
+    """Turn round each element whose resistor would be a negative one, which damps nothing.
+
+    That is so if a bit is on when it is 0, or a capacitance falls as its voltage rises.
+    """
+    form = Form(casting.elements, domain.band)
+    gains = np.zeros(len(form.active))
+    for estimate, rows in zip(casting.estimates, branches_of(casting.elements, near), strict=True):
+        if estimate is not None:
+            for _, response in Branch(Traces.of(rows), form).responses(estimate):
+                change = response.s.conj()[..., None] * response.by_element()
+                gains += np.sign(change.real.sum(axis=2)).sum(axis=(0, 1))
+    falling = {k for (k, _), gain in zip(form.active, gains, strict=True) if gain > 0}
+    turned = tuple(each._replace(falling=k in falling) for k, each in enumerate(casting.elements))
+    return _cast(turned, near, domain, casting.frequency) if falling else casting

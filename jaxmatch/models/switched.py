@@ -1,0 +1,265 @@
+"""The switched model: one fixed linear network, with a port for each switch or element."""
+
+import math
+from typing import ClassVar, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+
+from jaxmatch.backend.pairs import Pair, safe_sqrt
+from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, real_array
+from jaxmatch.models.accuracy import UNKNOWN, Accuracy
+from jaxmatch.models.cables import Cables
+from jaxmatch.models.fitted import FittedModel
+from jaxmatch.models.network import HIGHEST
+from jaxmatch.models.neural import TrainedNetwork
+from jaxmatch.models.series import chebyshev, sum_series, to_unit
+from jaxmatch.reflection import TwoPort
+
+Values = TypeVar("Values", Pair, jax.Array)
+
+
+@struct.dataclass
+class Multiport:
+    """A network of N ports: the tuner's two, and then those that its elements terminate.
+
+    Each combination of the selectors' positions is a branch, with a network of its own. Both
+    fields are Chebyshev series in frequency, with real and imaginary parts on the last axis.
+
+    Attributes:
+        matrix: `(terms, branches, N * N, 2)`, symmetric.
+        elements: For each control, `(terms, branches, ports, values, 2)`. A selector has no
+            ports. A word has a port for each bit, with its values when off and on. Any other
+            control has one port, with a value for each level or a Chebyshev series in the setting.
+    """
+
+    matrix: jax.Array
+    elements: tuple[jax.Array, ...]
+
+    @property
+    def ports(self) -> list[int]:
+        """How many each control has."""
+        return [values.shape[-3] for values in self.elements]
+
+    def matrices(self, domain: Domain, frequency: jax.Array) -> Pair:
+        """Every branch's matrix, `(..., branches, N, N)`."""
+        flat, size = sum_series(self.matrix, to_unit(frequency, *domain.band)), 2 + sum(self.ports)
+        return jax.tree.map(lambda part: part.reshape(*part.shape[:-1], size, size), flat)
+
+    def terminations(self, domain: Domain, frequency: jax.Array, controls: jax.Array) -> Pair:
+        """The value at each element's port in every branch, `(..., branches, N - 2)`."""
+        tone, parts = to_unit(frequency, *domain.band), []
+        for weights, values in zip(self.weights(domain, controls), self.elements, strict=True):
+            terms = sum_series(values, tone) * weights[..., None, :, :]
+            parts.append(jax.tree.map(lambda part: part.sum(axis=-1), terms))
+        return _joined(parts)
+
+    def solve(self, domain: Domain, frequency: jax.Array, controls: jax.Array) -> "Solved":
+        """Terminate the elements' ports, one after another."""
+        branch = jnp.zeros(controls.shape[:-1], jnp.int32)
+        for index, control in enumerate(domain.controls):
+            if not self.ports[index]:
+                level = level_number(control, controls[..., index])
+                branch = branch * len(control.levels or ()) + level
+        values = _of_branch(self.terminations(domain, frequency, controls), branch, 1)
+
+        def terminate(matrix: Pair, port: tuple[jax.Array, Pair]) -> tuple[Pair, None]:
+            number, value = port
+            row = _pick(matrix, number, -2)
+            scaled = row * (value / (value * _pick(row, number, -1) + 1))[..., None]
+            return matrix - scaled[..., :, None] * row[..., None, :], None
+
+        # The sum gives the matrix the shape, and the devices, that it has after a step.
+        start = _of_branch(self.matrices(domain, frequency), branch, 2)
+        start = start + 0 * (frequency + controls[..., 0])[..., None, None]
+        each = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), values)
+        rows = jax.lax.scan(terminate, start, (2 + jnp.arange(len(each.re)), each))[0][..., :2, :]
+        return Solved(rows[..., :2], rows[..., 2:], values, branch)
+
+    def weights(self, domain: Domain, controls: jax.Array) -> list[jax.Array]:
+        """How much of each of its values a control's ports have, `(..., ports, values)`."""
+        pairs = enumerate(zip(domain.controls, self.elements, strict=True))
+        return [_weights(each, controls[..., k], *values.shape[2:4]) for k, (each, values) in pairs]
+
+
+class Solved(NamedTuple):
+    """A network at some settings.
+
+    Attributes:
+        s: Its S, `(..., 2, 2)`.
+        drops: What a wave into either port of the tuner puts across each element, `(..., 2, ports)`.
+        values: The elements' values, `(..., ports)`.
+        branch: Its branch.
+    """
+
+    s: Pair
+    drops: Pair
+    values: Pair
+    branch: jax.Array
+
+
+@struct.dataclass
+class WordAccuracy(Accuracy):
+    """An accuracy that is worked out for each word, since the next word may be a resonant one.
+
+    Attributes:
+        network: The model's own.
+        deviations: `(terms, branches, draws, entries, 2)`: random draws of how far that may be
+            off. The entries are the matrix's upper triangle, and then the elements' values.
+        domain: The model's.
+    """
+
+    network: Multiport = struct.field(kw_only=True)
+    deviations: jax.Array = struct.field(kw_only=True)
+    domain: Domain = struct.field(kw_only=True, pytree_node=False)
+
+    def sigma_at(self, frequency: ArrayLike, controls: ArrayLike | None = None) -> jax.Array:
+        """The RMS error at `frequency` `(...)` in Hz and `controls` `(..., K)`.
+
+        Without controls, it is that of a typical word.
+        """
+        if controls is None:
+            return Accuracy.sigma_at(self, frequency)
+        state = broadcast_state(self.domain, frequency, controls)
+        return self.sigma_of(self.network.solve(self.domain, *state), *state)
+
+    def sigma_of(self, solved: Solved, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+        """`sigma_at`, where the network is solved already."""
+        slopes = self._slopes(solved, controls)
+        real, imaginary = jnp.moveaxis(jnp.asarray(self.deviations, slopes.re.dtype), -1, 0)
+        table = jnp.stack([jnp.concatenate(p, -1) for p in ((real, -imaginary), (imaginary, real))])
+        slopes = jnp.concatenate([slopes.re, slopes.im], axis=-1)
+        terms = jnp.tensordot(slopes, table.transpose(4, 1, 2, 0, 3), 1, precision=HIGHEST)
+        basis = chebyshev(to_unit(frequency, *self.domain.band), len(real))
+        changes = sum(
+            terms[..., n, :, :, :] * basis[..., n, None, None, None, None] for n in range(len(real))
+        )
+        # S21 stands for S12 too.
+        power = jnp.square(changes).mean(axis=(-2, -1))
+        power = (power[..., 0, :] + power[..., 2, :]) / 2 + power[..., 1, :]
+        spread = safe_sqrt(_of_branch(power, solved.branch, 0))
+        sigma = Accuracy.sigma_at(self, frequency, controls)
+        sigma = sigma + jnp.maximum(spread - real_array(self.sigma), 0)
+        return jnp.where(sigma < UNKNOWN, sigma, UNKNOWN)
+
+    def _slopes(self, solved: Solved, controls: jax.Array) -> Pair:
+        """Of S11, S21 and S22 against each entry, `(..., 3, entries)`."""
+        drops, left, right = solved.drops, np.array([0, 0, 1]), np.array([0, 1, 1])
+        unit = jnp.broadcast_to(jnp.eye(2, dtype=drops.re.dtype), solved.s.re.shape)
+        waves = _joined([Pair(unit, 0 * unit), -(drops * solved.values[..., None, :])])
+        one, other = waves[..., left, :], waves[..., right, :]
+        rows, columns = np.triu_indices(waves.re.shape[-1])
+        products = one[..., rows] * other[..., columns] + other[..., rows] * one[..., columns]
+        halves = jax.lax.broadcast_to_rank(real_array(1 - (rows == columns) / 2), one.re.ndim)
+        parts = [products * halves]
+        across, ends = -(drops[..., left, :] * drops[..., right, :]), np.cumsum(self.network.ports)
+        for end, weights in zip(ends, self.network.weights(self.domain, controls), strict=True):
+            each = across[..., end - weights.shape[-2] : end, None] * weights[..., None, :, :]
+            flat = (*each.re.shape[:-2], math.prod(weights.shape[-2:]))
+            parts.append(Pair(each.re.reshape(flat), each.im.reshape(flat)))
+        return _joined(parts)
+
+
+@struct.dataclass
+class SwitchedModel(FittedModel):
+    """A bank of relays or switches. Between two words, S is that of the nearer one.
+
+    Attributes:
+        network: The network, and what terminates it at each setting.
+        accuracy: Its error, word by word.
+        domain: The band and the controls.
+        inverse: IMS-Net, if one was trained.
+        cables: What lies between the tuner and the reference planes, if anything.
+    """
+
+    kind: ClassVar[str] = "switched"
+
+    network: Multiport
+    accuracy: WordAccuracy
+    domain: Domain = struct.field(pytree_node=False)
+    inverse: TrainedNetwork | None = None
+    cables: Cables | None = None
+
+    def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
+        """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
+        frequency, controls = broadcast_state(self.domain, frequency, controls)
+        return self.s_of(self.network.solve(self.domain, frequency, controls), frequency).matrix()
+
+    def s_of(self, solved: Solved, frequency: jax.Array) -> TwoPort:
+        """S at the far ends of the cables, where the network is solved already."""
+        s = solved.s
+        bare = TwoPort(s[..., 0, 0], s[..., 0, 1], s[..., 0, 1], s[..., 1, 1])
+        if self.cables is None:
+            return bare
+        one = Pair.of(jnp.ones_like(frequency))
+        return self.cables.around(bare, one, frequency, self.domain.band)[0]
+
+    def describe(self) -> str:
+        """The model's form, in a few words."""
+        return f"switched, {self._form()}"
+
+    def __repr__(self) -> str:
+        return self._summary(self._form() + ("" if self.inverse is None else ", with inverse"))
+
+    def _form(self) -> str:
+        named = {0: "a selector", 1: "one element"}
+        pairs = zip(self.domain.names, self.network.ports, strict=True)
+        return ", ".join(f"{name} as {named.get(n, f'{n} switches')}" for name, n in pairs)
+
+
+def bit_table(control: Control) -> np.ndarray:
+    """The bits of each level, `(levels, bits)`, lowest first.
+
+    Whole numbers with few gaps, such as 1 to 127, are their own words. Other levels, such as 1 to
+    128 or values in pF, are numbered from zero.
+    """
+    levels = np.array(control.levels)
+    count = len(levels)
+    complete = math.log2(count).is_integer() and len(set(np.diff(levels))) <= 1
+    own = not complete and np.all(levels % 1 == 0) and levels[0] >= 0 and levels[-1] < 4 * count
+    words = levels.astype(int) if own else np.arange(count)
+    bits = words[:, None] >> np.arange(int(words[-1]).bit_length()) & 1
+    return bits[:, np.ptp(bits, axis=0) > 0]
+
+
+def level_number(control: Control, setting: jax.Array) -> jax.Array:
+    """As `nearest_level`, but without its loop if the levels are even."""
+    levels = np.array(control.levels)
+    if len(levels) > 1 and np.allclose(np.diff(levels), np.ptp(levels) / (len(levels) - 1)):
+        place = (setting - float(levels[0])) / float(levels[1] - levels[0])
+        return jnp.clip(jnp.ceil(place - 0.5), 0, len(levels) - 1).astype(jnp.int32)
+    boundaries = real_array((levels[1:] + levels[:-1]) / 2)
+    return jnp.searchsorted(boundaries, setting).astype(jnp.int32)
+
+
+def _weights(control: Control, setting: jax.Array, ports: int, count: int) -> jax.Array:
+    """How much of each of `count` values a control's ports have, `(..., ports, count)`."""
+    if not ports:
+        return jnp.zeros((*setting.shape, 0, count), setting.dtype)
+    if control.levels is None or count not in (2, len(control.levels)):
+        return chebyshev(to_unit(setting, control.lower, control.upper), count)[..., None, :]
+    chosen = bit_table(control) if count == 2 else np.arange(count)[:, None]
+    return jnp.take(real_array(np.eye(count)[chosen]), level_number(control, setting), 0, mode="clip")
+
+
+def _of_branch(each: Values, branch: jax.Array, rank: int) -> Values:
+    """The `branch` of each row, from an axis that has `rank` others after it."""
+    branch, rest = branch[(..., *[None] * rank)], [slice(None)] * rank
+
+    def chosen(part: jax.Array) -> jax.Array:
+        result = part[(..., 0, *rest)]
+        for number in range(1, part.shape[-1 - rank]):
+            result = jnp.where(branch == number, part[(..., number, *rest)], result)
+        return result
+
+    return jax.tree.map(chosen, each)
+
+
+def _pick(values: Pair, index: jax.Array, axis: int) -> Pair:
+    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, x.ndim + axis, False), values)
+
+
+def _joined(parts: list[Pair]) -> Pair:
+    return jax.tree.map(lambda *each: jnp.concatenate(each, axis=-1), *parts)
