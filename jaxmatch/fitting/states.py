@@ -8,7 +8,12 @@ from scipy.stats import qmc
 
 from jaxmatch.domain import Domain
 from jaxmatch.fitting.datasets import even_settings, state_grid
-from jaxmatch.fitting.switched.design import bank_states, combinations, is_large_bank, states_advised
+from jaxmatch.fitting.switched.design import (
+    bank_states,
+    combinations,
+    is_large_bank,
+    states_advised,
+)
 
 MOST_CONTROLS = 4
 # Fewer than this are for a rational model, whose controls are lumped values.
@@ -52,7 +57,9 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
     controls, size = domain.controls, len(domain.controls)
     if is_large_bank(domain) and (count is None or count >= _FEWEST_FOR_A_BANK):
         if count is not None and count > combinations(domain):
-            raise ValueError(f"these controls have only {combinations(domain)} states; got {count=}")
+            raise ValueError(
+                f"these controls have only {combinations(domain)} states; got {count=}"
+            )
         return bank_states(domain, count or states_advised(domain))
     if count is None or count == 3**size:
         return state_grid([even_settings(control, 3) for control in controls])

@@ -89,7 +89,7 @@ class Solved(NamedTuple):
 
     Attributes:
         s: Its S, `(..., 2, 2)`.
-        drops: What a wave into either port of the tuner puts across each element, `(..., 2, ports)`.
+        drops: What a wave into either port puts across each element, `(..., 2, ports)`.
         values: The elements' values, `(..., ports)`.
         branch: Its branch.
     """
@@ -130,8 +130,8 @@ class WordAccuracy(Accuracy):
         slopes = self._slopes(solved, controls)
         real, imaginary = jnp.moveaxis(jnp.asarray(self.deviations, slopes.re.dtype), -1, 0)
         table = jnp.stack([jnp.concatenate(p, -1) for p in ((real, -imaginary), (imaginary, real))])
-        slopes = jnp.concatenate([slopes.re, slopes.im], axis=-1)
-        terms = jnp.tensordot(slopes, table.transpose(4, 1, 2, 0, 3), 1, precision=HIGHEST)
+        both = jnp.concatenate([slopes.re, slopes.im], axis=-1)
+        terms = jnp.tensordot(both, table.transpose(4, 1, 2, 0, 3), 1, precision=HIGHEST)
         basis = chebyshev(to_unit(frequency, *self.domain.band), len(real))
         changes = sum(
             terms[..., n, :, :, :] * basis[..., n, None, None, None, None] for n in range(len(real))
@@ -241,24 +241,28 @@ def _weights(control: Control, setting: jax.Array, ports: int, count: int) -> ja
     if control.levels is None or count not in (2, len(control.levels)):
         return chebyshev(to_unit(setting, control.lower, control.upper), count)[..., None, :]
     chosen = bit_table(control) if count == 2 else np.arange(count)[:, None]
-    return jnp.take(real_array(np.eye(count)[chosen]), level_number(control, setting), 0, mode="clip")
+    return jnp.take(
+        real_array(np.eye(count)[chosen]), level_number(control, setting), 0, mode="clip"
+    )
 
 
 def _of_branch(each: Values, branch: jax.Array, rank: int) -> Values:
     """The `branch` of each row, from an axis that has `rank` others after it."""
-    branch, rest = branch[(..., *[None] * rank)], [slice(None)] * rank
+    branch = branch.reshape(*branch.shape, *[1] * rank)
 
     def chosen(part: jax.Array) -> jax.Array:
-        result = part[(..., 0, *rest)]
-        for number in range(1, part.shape[-1 - rank]):
-            result = jnp.where(branch == number, part[(..., number, *rest)], result)
+        result, *others = jnp.unstack(part, axis=-1 - rank)
+        for number, other in enumerate(others, start=1):
+            result = jnp.where(branch == number, other, result)
         return result
 
     return jax.tree.map(chosen, each)
 
 
 def _pick(values: Pair, index: jax.Array, axis: int) -> Pair:
-    return jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, x.ndim + axis, False), values)
+    return jax.tree.map(
+        lambda x: jax.lax.dynamic_index_in_dim(x, index, x.ndim + axis, False), values
+    )
 
 
 def _joined(parts: list[Pair]) -> Pair:

@@ -86,7 +86,7 @@ def _never_seen(
     element: Element, k: int, states: np.ndarray, offered: np.ndarray, domain: Domain, where: str
 ) -> list[str]:
     control, gaps = element.control, []
-    for feature in np.flatnonzero(element.unseen(states[:, k])):
+    for feature in np.flatnonzero(element.unseen(states[:, k])).tolist():
         seen = element.features(states[:, k])[:, feature]
         if element.role is Role.CHOICE:
             gap = f"{control.name}={(control.levels or ())[feature - 1]:g} was never set"
@@ -95,13 +95,15 @@ def _never_seen(
             gap = f"{name} never moved{' on its own' if np.ptp(seen) else ''}"
         new = offered[element.features(offered[:, k])[:, feature] != seen[0]]
         example = len(new) and not np.ptp(seen)
-        gaps.append(gap + where + (f" (as at {describe_setting(domain, new[0])})" if example else ""))
+        gaps.append(
+            gap + where + (f" (as at {describe_setting(domain, new[0])})" if example else "")
+        )
     return gaps
 
 
 def _add(domain: Domain, states: np.ndarray) -> str:
     count = states_advised(domain)
     return (
-        f"the sweep has {len(states)} states; add those of jaxmatch.suggest_states(domain, {count}), "
-        "which the command `jaxmatch states` lists too"
+        f"the sweep has {len(states)} states; add those of "
+        f"jaxmatch.suggest_states(domain, {count}), which the command `jaxmatch states` lists too"
     )

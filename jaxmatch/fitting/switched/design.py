@@ -61,7 +61,7 @@ def bank_states(domain: Domain, count: int) -> np.ndarray:
             state = [_setting(*each, size if number % 3 else np.inf, rng) for each in pairs]
             if positions > 1:
                 for k, level in zip(short, np.unravel_index(position, sizes), strict=True):
-                    state[k] = (controls[k].levels or ())[level]
+                    state[k] = (controls[k].levels or ())[int(level)]
             states[tuple(state)] = None
     return np.array(list(states)[:count])
 
@@ -69,10 +69,12 @@ def bank_states(domain: Domain, count: int) -> np.ndarray:
 def _setting(control: Control, share: float, size: float, rng: np.random.Generator) -> float:
     if control.levels is None:
         share = min(max(1.1 * share - 0.05, 0), 1)
-        value = round(control.lower + share * control.span, 3 - math.floor(math.log10(control.span)))
+        value = round(
+            control.lower + share * control.span, 3 - math.floor(math.log10(control.span))
+        )
         return min(max(value, control.lower), control.upper)
     count = len(control.levels)
     if count > 2 * FEWEST_WORDS:
         bits = math.log2(count)
         count = min(count, 2 ** round(np.clip(2 + (bits - 1.5) * size + rng.normal(), 2, bits + 1)))
-    return control.levels[rng.integers(count)]
+    return control.levels[int(rng.integers(count))]

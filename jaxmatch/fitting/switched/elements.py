@@ -58,7 +58,7 @@ class Element(NamedTuple):
         features = self.features(np.unique(settings))
         if self.role is Role.WORD:
             moves = (features != 0) - np.mean(features != 0, axis=0)
-            return (abs(linalg.null_space(moves, 1e-9)) > 1e-6).any(axis=1)
+            return np.linalg.norm(linalg.null_space(moves, 1e-9), axis=1) > 1e-6
         return ~features.any(axis=0) & (self.role is Role.CHOICE)
 
     @property

@@ -1,7 +1,6 @@
 """Fit the switched model: cast the controls, grow each branch, and judge the result."""
 
 import itertools
-from dataclasses import fields
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,7 +42,10 @@ def fit_switched(job: Job) -> Fit:
     best = None
     for casting in likely_castings(job.bare, job.domain):
         fit = _fit_casting(job, casting)
-        if best is None or fit.model.accuracy.held_out_mae < 0.97 * best.model.accuracy.held_out_mae:
+        if (
+            best is None
+            or fit.model.accuracy.held_out_mae < 0.97 * best.model.accuracy.held_out_mae
+        ):
             best = fit
         if best.final:
             break
@@ -93,9 +95,9 @@ def _bad_rows(sweep: Sweep, estimate: Estimate) -> np.ndarray:
 def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[SwitchedModel, bool]:
     """The model, and whether it is final. Of a branch that is None, it knows nothing."""
     known = [each for each in branches if each]
-    left, held_out, surprises = (
-        holdout.joined([each.verdict[n] for each in known]) for n in range(3)
-    )
+    left = holdout.joined([each.verdict.left for each in known])
+    held_out = holdout.joined([each.verdict.held_out for each in known])
+    surprises = holdout.joined([each.verdict.surprises for each in known])
     exact, noise = growth.is_exact(left), holdout.noise_level(left)
     evidence = Evidence(
         held_out if exact else surprises,
@@ -106,7 +108,7 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
         follows_frequency=len(np.unique(job.bare.frequency)) >= FEWEST_TO_VALIDATE,
     )
     error = holdout.mean_absolute_error(held_out.s)
-    accuracy = assess(job, evidence).replace(held_out_mae=jnp.float32(error))
+    accuracy = assess(job, evidence)
 
     nothing = np.zeros(len(blank.unknowns.term), complex)
     anything = np.tile(2 * UNKNOWN * (np.arange(len(nothing)) == 0), (DRAWS, 1))
@@ -116,10 +118,13 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
     network = to_multiport(forms, solutions)
     set_aside = np.vstack([each.set_aside for each in known])
     by_word = WordAccuracy(
-        **{field.name: getattr(accuracy, field.name) for field in fields(accuracy)},
+        jnp.float32(error),
+        accuracy.sigma,
+        map=accuracy.map,
+        set_aside=jnp.asarray(set_aside) if len(set_aside) else None,
         network=network,
         deviations=to_deviations(forms, draws),
         domain=job.domain,
-    ).replace(set_aside=jnp.asarray(set_aside) if len(set_aside) else None)
+    )
     model = SwitchedModel(network, by_word, job.domain, cables=job.delays.cables())
     return model, exact or holdout.rms(left.s) < 1.1 * noise or error < _GOOD_ENOUGH

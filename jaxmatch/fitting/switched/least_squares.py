@@ -59,7 +59,10 @@ class Branch:
         step = max(1, _ROWS_AT_ONCE // (10 + self.traces.rows.shape[1]))
         for start in range(0, len(frequency), step):
             part = slice(start, start + step)
-            yield part, estimate.form.solve(estimate.solution, frequency[part], self._features[part])
+            yield (
+                part,
+                estimate.form.solve(estimate.solution, frequency[part], self._features[part]),
+            )
 
     def errors(self, estimate: Estimate) -> np.ndarray:
         """The model's outputs less the measured ones, `(F, M, 3)`."""

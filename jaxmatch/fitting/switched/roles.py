@@ -62,7 +62,9 @@ def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
                     tried[elements] = _cast(elements, near, domain, frequency)
                     if tried[elements].error < _CLEAR_GAIN * best.error:
                         best = tried[elements]
-    close = [each for each in tried.values() if each is not best and each.error < _CLOSE * best.error]
+    close = [
+        each for each in tried.values() if each is not best and each.error < _CLOSE * best.error
+    ]
     chosen = [best, *sorted(close, key=lambda each: each.error)[:1]]
     return [_with_passive_resistors(each, near, domain) for each in chosen]
 

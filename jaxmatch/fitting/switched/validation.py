@@ -58,12 +58,16 @@ def judge(sweep: Sweep, estimate: Estimate) -> Verdict:
     power = mean_power(held_out.s.reshape(-1, 4))
     widening = _widening(power - noise**2, variance, noise)
     share = noise**2 / (noise**2 + widening * variance)
-    surprises = Sweep(held_out.frequency, held_out.controls, held_out.s * share[:, None, None] ** 0.5)
+    surprises = Sweep(
+        held_out.frequency, held_out.controls, held_out.s * share[:, None, None] ** 0.5
+    )
 
     widths, (column, term, *_) = estimate.widths.copy(), form.unknowns
     unseen = len(form.shared[0]) + np.flatnonzero(unseen_features(form, sweep.states))
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
-    return Verdict(left, held_out, surprises, _draws(posterior_root(widths, total)) * np.sqrt(widening))
+    return Verdict(
+        left, held_out, surprises, _draws(posterior_root(widths, total)) * np.sqrt(widening)
+    )
 
 
 def unseen_features(form: Form, states: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ about a dozen complex products, however many bits it has.
 import functools
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -143,13 +143,16 @@ def _digits(model: SwitchedModel) -> list[Digit]:
     """Low bits first, then the other controls with ports, then the selectors from the last."""
     controls, ports = model.domain.controls, model.network.ports
     points = _POINTS.get(sum(control.levels is None for control in controls), 8)
-    digits, selectors = [], []
+    digits: list[Digit] = []
+    selectors: list[Digit] = []
     for k, control in enumerate(controls):
         first = 2 + sum(ports[:k])
         settings = np.array(control.levels or np.linspace(control.lower, control.upper, points))
         if ports[k] > 1:
             for place, bits in enumerate(bit_table(control).T):
-                digits.append(Digit(k, first + place, settings[[bits.argmin(), bits.argmax()]], place))
+                digits.append(
+                    Digit(k, first + place, settings[[bits.argmin(), bits.argmax()]], place)
+                )
         elif ports[k]:
             digits.append(Digit(k, first, settings, 1 + (len(settings) > 2)))
         else:
@@ -172,7 +175,9 @@ def _networks(problem: Problem, digits: list[Digit], order: list[int]) -> tuple[
         controls[end - len(digit.settings) : end, digit.control] = digit.settings
     every = model.network.terminations(model.domain, frequency[None], real_array(controls)[:, None])
     own = np.repeat([digit.port for digit in digits[: len(order)]], counts).astype(int) - 2
-    values = jax.tree.map(lambda part: part[np.arange(len(own)), :, :, own].transpose(2, 0, 1), every)
+    values = jax.tree.map(
+        lambda part: part[np.arange(len(own)), :, :, own].transpose(2, 0, 1), every
+    )
     return (
         jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), matrices),
         [values[:, end - count : end] for end, count in zip(ends, counts, strict=True)],
@@ -186,7 +191,7 @@ def _without_cables(problem: Problem) -> Problem:
     if cables:
         loads, one = TwoPort(load, load, load, load), load * 0.0 + 1
         load = cables.around(loads, one, frequency, problem.domain.band)[0].s22
-    return problem.replace(load=load)
+    return replace(problem, load=load)
 
 
 def _with_load(matrices: Pair, load: Pair) -> Pair:
@@ -198,7 +203,7 @@ def _with_load(matrices: Pair, load: Pair) -> Pair:
 
 
 def _branched(matrix: Pair, values: Pair) -> Pair:
-    """Matrices `(n, n, P, W)` with the last port ended in each of `(V, P)`: `(n - 1, n - 1, P, V W)`."""
+    """End the last port of `(n, n, P, W)` in each of `(V, P)`, giving `(n - 1, n - 1, P, V W)`."""
     values = jax.tree.map(lambda part: part.T[:, :, None], values)
     share = values / (values * matrix[-1, -1, :, None] + 1)
     products = matrix[:-1, -1, None] * matrix[None, :-1, -1]
@@ -219,7 +224,7 @@ def _leaves(matrix: Pair, bits: list[Pair]) -> list[jax.Array]:
     """
     size = len(matrix.re)
     first = {(a, b): matrix[a, b, 0] for a in range(size) for b in range(a, size)}
-    nodes: list[tuple[dict, Pair | float]] = [(first, 1.0)]
+    nodes = [(first, Pair.of(1))]
     for last, values in zip(range(size - 1, 0, -1), bits, strict=True):
         parents, nodes = nodes, []
         for value, (m, denominator) in itertools.product((values[0], values[1]), parents):
@@ -267,7 +272,9 @@ def _decoded(
         own = [n for n, digit in enumerate(digits) if digit.control == k]
         table, index = digits[own[0]].settings, jnp.zeros_like(numbers)
         for n in reversed(own):
-            index = index * len(digits[n].settings) + numbers // strides[n] % len(digits[n].settings)
+            index = index * len(digits[n].settings) + numbers // strides[n] % len(
+                digits[n].settings
+            )
         if len(own) > 1:
             table = np.full(2 ** len(own), np.inf)
             table[bit_table(control) @ 2 ** np.arange(len(own))] = control.levels
@@ -283,7 +290,9 @@ def _has_every_word(control: Control, ports: int) -> bool:
 def _moves(model: SwitchedModel, words: jax.Array, present: jax.Array) -> jax.Array:
     """How many switches each of the words `(N, K)` moves."""
     total = jnp.zeros_like(words[:, 0])
-    for k, (control, ports) in enumerate(zip(model.domain.controls, model.network.ports, strict=True)):
+    for k, (control, ports) in enumerate(
+        zip(model.domain.controls, model.network.ports, strict=True)
+    ):
         if ports > 1:
             levels = level_number(control, jnp.append(words[:, k], present[k]))
             bits = real_array(bit_table(control))[levels]
