@@ -18,6 +18,7 @@ MEMBERS = {
     "Solver": ["init", "step"],
     "Sweep": ["states", "domain"],
     "Tracker": ["init", "update"],
+    "Units": ["read", "reflection", "s_params", "drifted", "jumped"],
 }
 
 

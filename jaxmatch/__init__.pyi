@@ -38,10 +38,13 @@ from .report.write import reproduce as reproduce
 from .result import MatchResult as MatchResult
 from .result import Status as Status
 from .solvers.driver import Pool as Pool
+from .study.loop.units import Units as Units
+from .study.loop.units import make_units as make_units
 from .study.scenarios import Scenarios as Scenarios
 from .study.scenarios import make_scenarios as make_scenarios
 from .study.scenarios import read_again as read_again
 from .study.scoring import Score as Score
 from .study.scoring import evaluate as evaluate
+from .tracking import Tracker as Tracker
 
 __version__: str

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxmatch import plot
 from jaxmatch.cli.display import check_ending, check_outputs
+from jaxmatch.cli.info import check_picture
 from jaxmatch.domain import Domain, Model, describe_band, in_band
 from jaxmatch.io.atomic import write_atomically
 from jaxmatch.io.model_file import load_model
@@ -25,7 +26,6 @@ from jaxmatch.result import MatchResult, Status
 
 _FREQUENCY = re.compile(r"(?i)\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*(?:([kmg]?)hz)?\s*")
 _SCALES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
-_PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(options: Namespace) -> None:
@@ -59,6 +59,13 @@ def run(options: Namespace) -> None:
     print("\n".join(summary), file=sys.stdout if options.out else sys.stderr)
 
 
+def parse_frequency(text: str) -> float:
+    """A frequency in Hz, from a number with or without its unit."""
+    if not (found := _FREQUENCY.fullmatch(text)):
+        raise ValueError(f"--frequency {text}: expected a frequency, such as 1.8GHz or 14.2MHz")
+    return float(found[1]) * _SCALES[(found[2] or "").lower()]
+
+
 def parse_band(text: str) -> tuple[float, float]:
     """LOW:HIGH in Hz. A unit after HIGH alone holds for both."""
     edges = [found for part in text.split(":") if (found := _FREQUENCY.fullmatch(part))]
@@ -76,12 +83,13 @@ def parse_band(text: str) -> tuple[float, float]:
 def _check(options: Namespace) -> None:
     check_outputs([options.out, options.plot], [options.data, Path(options.model)])
     check_ending(options.out, ".csv")
-    if options.plot and options.plot.suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot {options.plot}: the name must end in {', '.join(_PICTURES)}")
+    check_picture(options.plot)
     if not 0 < options.limit <= 1:
         raise ValueError(f"--limit is a |Gamma| above 0 and up to 1, got {options.limit:g}")
     if not 0 <= options.noise < math.inf:
         raise ValueError(f"--noise must be zero or positive, got {options.noise:g}")
+    if not 0 <= options.tolerance < 1:
+        raise ValueError(f"--tolerance is a share, such as 0.02 for 2%, got {options.tolerance:g}")
 
 
 def _in_bands(
@@ -105,6 +113,7 @@ def _rows(data: Load | Readings, mask: np.ndarray) -> Load | Readings:
 
 def _match(model: Model, data: Load | Readings, options: Namespace) -> MatchResult:
     shared = {"solver": options.solver, "objective": options.objective, "limit": options.limit}
+    shared["tolerance"] = options.tolerance or None
     if isinstance(data, Load):
         if options.noise:
             warnings.warn("--noise has no effect on a load: it is for readings", stacklevel=1)

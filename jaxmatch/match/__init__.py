@@ -32,6 +32,7 @@ def match_batch(
     solver: str | Solver = "auto",
     key: jax.Array | None = None,
     noise: ArrayLike = 0.0,
+    tolerance: ArrayLike | None = None,
     objective: str = "reflection",
     limit: ArrayLike = LIMIT,
     devices: Devices | None = None,
@@ -55,6 +56,8 @@ def match_batch(
             object from `jaxmatch.solvers`, or a `Solver` of your own.
         key: Seeds SAPSO; the default is `jax.random.key(0)`.
         noise: σ of the reading's circular complex noise, `(...)`.
+        tolerance: σ of the relative error of this unit's parts against the model's, `(...)`. The
+            status and `gamma_error` allow for it. It does not change the setting.
         objective: "reflection" minimises |Γ|; "gain" maximises transducer gain.
         limit: The |Γ| under which a match complies, `(...)`. It decides the status only.
         devices: JAX devices to spread the batch over, and to hold the result. The default is
@@ -73,7 +76,7 @@ def match_batch(
     """
     if controls is None:
         raise ValueError("controls must be the present setting; for a known load use match_load")
-    inputs: list[ArrayLike | None] = [frequency, gamma_in, limit, noise, controls]
+    inputs: list[ArrayLike | None] = [frequency, gamma_in, limit, noise, tolerance, controls]
     return _match(model, inputs, solver, key, Goal(objective), devices, pool)
 
 
@@ -86,6 +89,7 @@ def match_load(
     key: jax.Array | None = None,
     objective: str = "reflection",
     across: str | None = None,
+    tolerance: ArrayLike | None = None,
     limit: ArrayLike = LIMIT,
     devices: Devices | None = None,
     pool: Pool | None = None,
@@ -110,7 +114,7 @@ def match_load(
         >>> [round(1e9 * value, 2) for value in slope.tolist()]  # in pF per GHz
         [-0.8, -3.17]
     """
-    inputs = [frequency, gamma_load, limit, 0.0, None]
+    inputs = [frequency, gamma_load, limit, 0.0, tolerance, None]
     return _match(model, inputs, solver, key, Goal(objective, across), devices, pool)
 
 

@@ -86,9 +86,10 @@ def local_matcher(
             problems = Problem(model, frequency, load, goal)
             moves += _moves_of_minima(problems, controls, sound & ~roots.found, smooth)
         trials = jax.tree.map(_carried(moves), trials, slopes)
-        fields = jax.vmap(report)(found, trials)
+        moved = controls + moves * spans[None]
+        fields = jax.vmap(lambda *row: report(model, *row))(found, moved, trials)
         del fields["status"]
-        fields["controls"] = controls + moves * spans[None]
+        fields["controls"] = moved
         return select(sound, fields, stop_gradient(fields))
 
     return nearby

@@ -18,19 +18,22 @@ from jaxmatch.match.pipeline import Rows
 from jaxmatch.result import Status
 
 # Neither part of a reflection is larger, but for the odd reading of a slightly active load.
-_PLAUSIBLE = 1.5
+PLAUSIBLE = 1.5
 
 
 class Layout(NamedTuple):
-    """The table's lines: frequency, Re Γ and Im Γ for each point; limit; noise; the controls.
+    """The table's lines: frequency, Re Γ and Im Γ for each point; limit; noise; the controls;
+    and the tolerance.
 
     Attributes:
         points: The frequencies that share one setting; None if each has its own.
         controls: K, or 0 if Γ is the load itself.
+        tolerance: Whether there is one. A call without it pays nothing for it.
     """
 
     points: int | None
     controls: int
+    tolerance: bool
 
     def unpack(self, table: Any) -> Rows:
         width = self.points or 1
@@ -38,8 +41,10 @@ class Layout(NamedTuple):
             table[part * width : (part + 1) * width].T if self.points else table[part]
             for part in range(3)
         )
-        controls = table[3 * width + 2 :].T if self.controls else None
-        return Rows(frequency, Pair(re, im), table[3 * width], table[3 * width + 1], controls)
+        limit, noise, first = table[3 * width], table[3 * width + 1], 3 * width + 2
+        controls = table[first : first + self.controls].T if self.controls else None
+        tolerance = table[-1] if self.tolerance else None
+        return Rows(frequency, Pair(re, im), limit, noise, controls, tolerance)
 
 
 class Packed(NamedTuple):
@@ -51,12 +56,14 @@ class Packed(NamedTuple):
 
 
 def pack(domain: Domain, inputs: list[Any], across: bool) -> Packed:
-    """Check and broadcast the frequency, Γ, limit, noise and controls, which may be None."""
-    frequency, gamma, limit, noise, controls = inputs
-    frequency, gamma = _numbers("frequency", frequency), _numbers("gamma", gamma, "biufc")
-    limit, noise = _numbers("limit", limit), _numbers("noise", noise)
-    settings = [] if controls is None else _control_columns(domain, controls)
+    """Check and broadcast the frequency, Γ, limit, noise, tolerance and controls. The last two
+    may be None."""
+    frequency, gamma, limit, noise, tolerance, controls = inputs
+    frequency, gamma = numbers("frequency", frequency), numbers("gamma", gamma, "biufc")
+    limit, noise = numbers("limit", limit), numbers("noise", noise)
+    settings = [] if controls is None else control_columns(domain, controls)
     each_point, lines = [frequency, gamma.real, gamma.imag], [limit, noise, *settings]
+    lines += [] if tolerance is None else [numbers("tolerance", tolerance)]
     traced = any(map(is_traced, each_point + lines))
     xp: Any = jax.numpy if traced else np
     points = None
@@ -71,7 +78,8 @@ def pack(domain: Domain, inputs: list[Any], across: bool) -> Packed:
     else:
         blocks = each_point + lines
         leading = _common_shape(blocks, frequency, gamma, settings)
-    layout, heights = Layout(points, len(settings)), [points or 1] * 3 + [1] * len(lines)
+    layout = Layout(points, len(settings), tolerance is not None)
+    heights = [points or 1] * 3 + [1] * len(lines)
 
     real = jax.dtypes.canonicalize_dtype(np.float64)
     if traced:
@@ -96,7 +104,7 @@ def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array) -> None:
     gamma = packed.layout.unpack(packed.table).gamma
     if invalid := int(np.count_nonzero(np.asarray(status) == Status.INVALID.value)):
         warnings.warn(_describe_bad_rows(domain, packed, invalid), stacklevel=4)
-    elif np.mean(np.fmax(abs(gamma.re), abs(gamma.im)) > _PLAUSIBLE) > 0.5:
+    elif np.mean(np.fmax(abs(gamma.re), abs(gamma.im)) > PLAUSIBLE) > 0.5:
         warnings.warn(
             "most reflections are far outside the unit circle: they must be complex reflection "
             "coefficients at 50 ohm, not impedances or dB",
@@ -107,11 +115,12 @@ def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array) -> None:
 @lru_cache(maxsize=64)
 def _bounds(domain: Domain, layout: Layout, real: np.dtype) -> tuple[np.ndarray, np.ndarray]:
     bounds = np.repeat(
-        [domain.band, (-_PLAUSIBLE, _PLAUSIBLE), (-_PLAUSIBLE, _PLAUSIBLE)],
+        [domain.band, (-PLAUSIBLE, PLAUSIBLE), (-PLAUSIBLE, PLAUSIBLE)],
         layout.points or 1,
         axis=0,
     )
     ranges = [(each.lower, each.upper) for each in domain.controls[: layout.controls]]
+    ranges += [(0, 1e9)] * layout.tolerance
     lowest, highest = np.array([*bounds, (1e-9, 1e9), (0, 1e9), *ranges], real).T
     return lowest[:, None], highest[:, None]
 
@@ -135,6 +144,8 @@ def _describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
         "with a negative noise or a limit that is not positive": finite
         & ((rows.noise < 0) | (rows.limit <= 0)),
     }
+    if rows.tolerance is not None:
+        causes["with a negative tolerance"] = finite & (rows.tolerance < 0)
     if rows.controls is not None:
         ranges = "; ".join(map(str, domain.controls))
         causes[f"with a setting out of range ({ranges})"] = finite & ~in_range(
@@ -144,7 +155,7 @@ def _describe_bad_rows(domain: Domain, packed: Packed, invalid: int) -> str:
     return f"{invalid} of {count} rows are INVALID: {found or 'just past an edge of the domain'}"
 
 
-def _numbers(name: str, values: Any, kinds: str = "biuf") -> Any:
+def numbers(name: str, values: Any, kinds: str = "biuf") -> Any:
     if not is_traced(values):
         try:
             values = np.asarray(values)
@@ -158,8 +169,8 @@ def _numbers(name: str, values: Any, kinds: str = "biuf") -> Any:
     return values
 
 
-def _control_columns(domain: Domain, controls: Any) -> list[Any]:
-    controls, count = _numbers("controls", controls), len(domain.controls)
+def control_columns(domain: Domain, controls: Any) -> list[Any]:
+    controls, count = numbers("controls", controls), len(domain.controls)
     if count == 1 and controls.ndim == 0:
         return [controls]
     if controls.shape[-1:] != (count,):
@@ -177,6 +188,6 @@ def _common_shape(columns: list[Any], frequency: Any, gamma: Any, settings: list
     except ValueError:
         controls = f", controls {(*settings[0].shape, len(settings))}" if settings else ""
         raise ValueError(
-            "the inputs, with noise and limit, must broadcast as (...), and controls as (..., K); "
-            f"got frequency {frequency.shape}, gamma {gamma.shape}{controls}"
+            "the inputs, with noise, tolerance and limit, must broadcast as (...), and controls "
+            f"as (..., K); got frequency {frequency.shape}, gamma {gamma.shape}{controls}"
         ) from None

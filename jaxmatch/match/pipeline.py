@@ -1,15 +1,17 @@
 """The pure matcher on one device: recover the load, solve, judge the result."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from jaxmatch.backend.loops import map_blocks, work_off
-from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.backend.trees import select
 from jaxmatch.backend.words import from_table, row_like, to_table
 from jaxmatch.domain import Domain, Model, in_band, in_range, nearest_setting, real_array
+from jaxmatch.match.tolerance import strays
 from jaxmatch.match.uncertainty import (
     ANYWHERE,
     SIGMAS,
@@ -42,6 +44,7 @@ class Rows(NamedTuple):
         limit: The |Γ| under which a match complies.
         noise: The reading's σ.
         controls: The present setting, `(N, K)`.
+        tolerance: The σ of the parts' relative errors, if it was given.
     """
 
     frequency: jax.Array
@@ -49,6 +52,7 @@ class Rows(NamedTuple):
     limit: jax.Array
     noise: jax.Array
     controls: jax.Array | None
+    tolerance: jax.Array | None
 
 
 class Recovered(NamedTuple):
@@ -124,7 +128,7 @@ def match_rows(
         controls=controls,
         evaluations=jnp.where(found.valid, search.evaluations, 0),
         iterations=search.iterations,
-        **jax.vmap(report)(found, trials),
+        **jax.vmap(partial(report, model))(found, controls, trials),
     )
 
 
@@ -137,6 +141,8 @@ def recover(model: Model, row: Rows, readable: jax.Array | None = None) -> Recov
     domain = model.domain
     usable = in_band(domain, row.frequency) & jnp.isfinite(row.gamma.power())
     valid = usable.all() & jnp.isfinite(row.noise) & (row.noise >= 0) & (row.limit > 0)
+    if row.tolerance is not None:
+        valid &= jnp.isfinite(row.tolerance) & (row.tolerance >= 0)
     frequency = jnp.where(usable, row.frequency, domain.band[0])
     gamma = select(usable, row.gamma, Pair.of(jnp.zeros_like(frequency)))
     row = row._replace(frequency=frequency, gamma=gamma)
@@ -162,11 +168,16 @@ def try_setting(model: Model, frequency: jax.Array, controls: jax.Array) -> Tria
     return Trial(jnp.asarray(model.s_params(frequency, controls), complex), sigma)
 
 
-def report(found: Recovered, trial: Trial) -> dict[str, jax.Array]:
+def report(
+    model: Model, found: Recovered, controls: jax.Array, trial: Trial
+) -> dict[str, jax.Array]:
     """The fields of one row's result that follow from the trial of its setting."""
     (row, valid, estimate), s = found, TwoPort.of(trial.s)
     gamma = s.input_reflection(estimate.load)
-    error = tuned_error(s, estimate, trial.sigma)
+    stray = None
+    if row.tolerance is not None:
+        estimate, stray = _with_tolerance(model, found, controls)
+    error = tuned_error(s, estimate, trial.sigma, stray)
     status = judge(abs(gamma), error, estimate, row.limit)
     # Across frequencies, one sure failure outweighs any doubt.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
@@ -177,6 +188,25 @@ def report(found: Recovered, trial: Trial) -> dict[str, jax.Array]:
         "gamma_error": jnp.where(valid, error, ANYWHERE),
         "gain": jnp.where(valid, s.transducer_gain(estimate.load), 0),
     }
+
+
+def _with_tolerance(
+    model: Model, found: Recovered, controls: jax.Array
+) -> tuple[LoadEstimate, jax.Array]:
+    """The load's estimate for a unit unlike the model, and the σ of its Γ at the new setting."""
+    row, _, estimate = found
+    settings = jnp.stack([controls] if row.controls is None else [controls, row.controls])
+    at_point = partial(strays, model, settings)
+    each = jax.vmap(at_point, out_axes=1) if row.frequency.ndim else at_point
+    sigmas = each(row.frequency, estimate.load.complex())
+    sigmas *= jax.lax.broadcast_to_rank(row.tolerance, sigmas.ndim)  # type: ignore[arg-type]
+    if row.controls is None:
+        return estimate, sigmas[0]
+    present = try_setting(model, row.frequency, row.controls)
+    noise = safe_sqrt(row.noise**2 + sigmas[1] ** 2)
+    wider = estimate_load(TwoPort.of(present.s), row.gamma, noise, present.sigma)
+    seen = estimate.error() < ANYWHERE
+    return select(seen, wider, estimate), sigmas[0]
 
 
 def _settable(model: Model, goal: Goal, found: Recovered, controls: jax.Array) -> jax.Array:

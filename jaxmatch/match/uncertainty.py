@@ -20,7 +20,7 @@ SIGMAS = 3.0
 # Two passive reflections are never further apart.
 ANYWHERE = 2.0
 # Loss limits how sharply a tuner can tell loads apart near the rim of the Smith chart.
-_LEAST_ABSORPTION = 0.01
+LEAST_ABSORPTION = 0.01
 
 
 class LoadEstimate(NamedTuple):
@@ -40,7 +40,7 @@ class LoadEstimate(NamedTuple):
 
     def doubt(self) -> jax.Array:
         """How much of |Γ| that error can be worth, at the setting that is most sensitive to it."""
-        absorption = jnp.maximum(1 - self.load.power(), _LEAST_ABSORPTION)
+        absorption = jnp.maximum(1 - self.load.power(), LEAST_ABSORPTION)
         return jnp.where(self.error() < ANYWHERE, self.error() / absorption, jnp.inf)
 
 
@@ -62,18 +62,23 @@ def estimate_load(s: TwoPort, reading: Pair, noise: jax.Array, sigma: jax.Array)
     radius = SIGMAS * safe_sqrt(noise**2 + (sigma * _sensitivity(s, load)) ** 2)
     bend = s.s22 * radius / divisor
     # Through an open circuit the formulas give a sharp answer that means nothing.
-    blind = (abs(through) <= radius * _LEAST_ABSORPTION) | (divisor.power() == 0)
+    blind = (abs(through) <= radius * LEAST_ABSORPTION) | (divisor.power() == 0)
     bend = Pair(jnp.where(blind, ANYWHERE, bend.re), bend.im)
     return LoadEstimate(load, through * radius / divisor / divisor, bend)
 
 
-def tuned_error(s: TwoPort, estimate: LoadEstimate, sigma: jax.Array) -> jax.Array:
-    """How far the true reflection through `s` may lie from the predicted one."""
+def tuned_error(
+    s: TwoPort, estimate: LoadEstimate, sigma: jax.Array, stray: jax.Array | None
+) -> jax.Array:
+    """How far the true reflection through `s` may lie from the predicted one.
+
+    `sigma` is the model's error in S, and `stray` the σ that the unit's parts add to Γ.
+    """
     loop = 1 - s.s22 * estimate.load
     reach = abs(s.s12 * s.s21 * estimate.reach) / loop.power()
     from_load = _furthest(reach, estimate.bend - s.s22 * estimate.reach / loop)
     from_model = SIGMAS * sigma * _sensitivity(s, estimate.load)
-    error = safe_sqrt(from_load**2 + from_model**2)
+    error = safe_sqrt(from_load**2 + from_model**2 + (0 if stray is None else SIGMAS * stray) ** 2)
     return jnp.where((error < ANYWHERE) & (estimate.error() < ANYWHERE), error, ANYWHERE)
 
 

@@ -17,16 +17,20 @@ from jaxmatch.models.rational import RationalModel
 from jaxmatch.solvers import Grid
 from jaxmatch.solvers.base import Solver
 from jaxmatch.study import published
+from jaxmatch.study.loop.runs import track
+from jaxmatch.study.loop.units import REALISTIC, make_units
 from jaxmatch.study.scenarios import Scenarios, make_scenarios, read_again
 from jaxmatch.study.scoring import evaluate, model_error
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import Timed, forward_pass, time_ratio, timed
+from jaxmatch.tracking import Tracker
 
 # Nothing was trained or tuned on the scenarios of this seed.
 REPORTED_SEED = 2504
 SENSOR_NOISE = 4e-4
 
 _GRID_POINTS = 51
+_READINGS = 5
 
 Announce = Callable[[str], None]
 
@@ -65,7 +69,7 @@ def timed_match(model: Model, cases: Scenarios, solver: str | Solver, budget: fl
 
 
 def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
-    """Match `count` scenarios with each solver; then with noise, reading twice."""
+    """Match `count` scenarios with each solver; then with noise; then on realistic units."""
     tuner, compact = reference_tuner(), load_model("compact")
     cases = make_scenarios(tuner, count, key=jax.random.key(seed))
     rational = nine_sweep_model(tuner)
@@ -91,7 +95,23 @@ def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
     models = {"compact": compact, "rational, 9 sweeps": rational}
     solvers = Table(f"{count} scenarios on the reference tuner", columns, rows, note)
     noisy = second_reading_table(tuner, models, count, seed)
-    return [solvers, noisy, rational_table(tuner, cases, seed)]
+    announce("tracking realistic units")
+    loop = realistic_table(tuner, rational, count, seed)
+    return [solvers, noisy, loop, rational_table(tuner, cases, seed)]
+
+
+def realistic_table(tuner: Model, model: Model, count: int, seed: int) -> Table:
+    """The closed loop on units whose parts and sensors are off."""
+    keys = jax.random.split(jax.random.key(seed))
+    units = make_units(tuner, count, key=keys[0], **REALISTIC)
+    run = track(Tracker(model, **REALISTIC), units, _READINGS, keys[1])
+    shares = [*(f"comply after {number + 1}" for number in range(_READINGS)), "wrongly OK"]
+    note = (
+        "Each unit's parts are off by {tolerance:.0%}, and its sensor by {directivity:g}, with "
+        "noise of {noise:g}. The model is the rational one, and the loop is a Tracker."
+    ).format(**REALISTIC)
+    rows = [["realistic", *run.complies(), run.wrongly_ok().max()]]
+    return Table("Readings of a real unit", {"unit": ""} | dict.fromkeys(shares, ".2%"), rows, note)
 
 
 def second_reading_table(tuner: Model, models: Mapping[str, Model], count: int, seed: int) -> Table:

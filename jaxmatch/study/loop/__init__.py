@@ -1,0 +1,1 @@
+"""Simulated units and sensors, and methods that close the loop on them."""

@@ -1,0 +1,54 @@
+"""`field_tuners.relay_l` as a circuit whose parts can be varied."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmatch.domain import ArrayLike, Domain, broadcast_state, real_array
+from jaxmatch.study.field_tuners import RELAY_FARADS, RELAY_HENRIES, RELAY_L
+
+
+class RelayCircuit(NamedTuple):
+    """The seven coils, the seven capacitors, and the size of the strays."""
+
+    henries: np.ndarray = np.array(RELAY_HENRIES)
+    farads: np.ndarray = np.array(RELAY_FARADS)
+    stray: float = 1.0
+
+    @property
+    def domain(self) -> Domain:
+        return RELAY_L
+
+    def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
+        frequency, controls = broadcast_state(RELAY_L, frequency, controls)
+        coils, capacitors, side = jnp.moveaxis(jnp.rint(controls).astype(jnp.int32), -1, 0)
+        omega = (2 * jnp.pi * frequency).astype(complex)
+        s, stray = 1j * omega, jnp.asarray(self.stray, complex)
+        henries, farads = (real_array(each).astype(complex) for each in self[:2])
+
+        def add_capacitor(bit: jax.Array, bank: jax.Array) -> jax.Array:
+            z = 1 / (s * farads[bit]) + 0.08 + stray * s * 8e-9
+            return bank + jnp.where(capacitors >> bit & 1, 1 / z, stray / (z + 1 / (s * 1e-12)))
+
+        def add_coil(bit: jax.Array, chain: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+            y = 1 / ((s + omega / 150) * henries[bit]) + s * stray * 2e-12
+            z = jnp.where(coils >> bit & 1, 1 / y, 1 / (y + 1 / (0.03 + stray * s * 12e-9))) / 50
+            a, b, c, d = chain
+            return _shunted((a, b + a * z, c, d + c * z), stray * s * 1.5e-12)
+
+        zero = jnp.zeros(jnp.broadcast_shapes(frequency.shape, side.shape), complex)
+        bits = jnp.int32(0), jnp.int32(len(henries))
+        bank = 1 / (1 / jax.lax.fori_loop(*bits, add_capacitor, zero + 1e-12) + stray * s * 10e-9)
+        contact = stray * s * 1e-12
+        chain = _shunted((zero + 1, zero, zero, zero + 1), jnp.where(side, contact, bank))
+        chain = jax.lax.fori_loop(*bits, add_coil, chain)
+        a, b, c, d = _shunted(chain, jnp.where(side, bank, contact))
+        entries = jnp.stack([a + b - c - d, zero + 2, zero + 2, b + d - a - c], axis=-1)
+        return (entries / (a + b + c + d)[..., None]).reshape(*zero.shape, 2, 2)
+
+
+def _shunted(chain: tuple[jax.Array, ...], siemens: jax.Array) -> tuple[jax.Array, ...]:
+    a, b, c, d = chain
+    return a + 50 * siemens * b, b, c + 50 * siemens * d, d

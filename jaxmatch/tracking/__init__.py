@@ -1,0 +1,278 @@
+"""The closed loop, for a unit that is not quite its model.
+
+`belief` says what is unknown, and `filter` learns it from a reading. Then `propose` and the
+matcher find a few settings, and `decide` takes one. All four are written for one row.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxmatch.backend.compiler import is_tracing, tuned_jit
+from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.trees import Partitioned, is_traced, select
+from jaxmatch.domain import (
+    ArrayLike,
+    Model,
+    describe_band,
+    in_band,
+    in_range,
+    nearest_setting,
+    real_array,
+)
+from jaxmatch.match import LIMIT, match_load
+from jaxmatch.match.checks import check_s_params, checked_model
+from jaxmatch.match.packing import PLAUSIBLE, control_columns, numbers
+from jaxmatch.match.uncertainty import ANYWHERE
+from jaxmatch.result import MatchResult, Status
+from jaxmatch.tracking import decide, propose
+from jaxmatch.tracking.belief import Assumptions, Belief, Site, magnitude, unknown_count
+from jaxmatch.tracking.filter import HYPOTHESES, absorb, blank
+
+# How many hypotheses are worked on at once: on a CPU, as many as stay in its cache.
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**16
+_POSITIVE = ("largest_load", "limit")
+
+
+@jax.tree_util.register_pytree_node_class
+class Tracker:
+    """Matches one unit by reading it again and again, and keeps it matched.
+
+    It holds a belief about the load, the sensor's errors and the unit's. Each reading sharpens
+    that, and is answered by a match or by the probe that teaches most. A tracker is a pytree:
+    new numbers compile nothing, and they broadcast against the batch.
+
+    Args:
+        model: The tuner: a circuit, a fitted model, or any pytree with `s_params` and `domain`.
+        noise: σ of each reading's noise.
+        directivity: σ of the sensor's fixed errors: it reads e1 + (1 + e2) Γ / (1 - e3 Γ).
+        tolerance: σ of the relative error of this unit's parts against the model's.
+        phase: False if a reading is the real number |Γ|.
+        largest_load: A bound on the load's |Γ|, if one is known. It shortens the search.
+        drift: σ of the load's move between two readings, as the |Γ| that it would cause at a
+            perfect match. A sudden jump needs no warning.
+        limit: The |Γ| under which a match complies.
+
+    Examples:
+        >>> import jax, jaxmatch as jm
+        >>> errors = {"noise": 1e-2, "directivity": 0.03, "tolerance": 0.02}
+        >>> units = jm.make_units(jm.ideal_l_network(), 100, **errors)
+        >>> tracker = jm.Tracker(jm.ideal_l_network(), **errors)
+        >>> state, controls = tracker.init(units.frequency), units.controls
+        >>> for key in jax.random.split(jax.random.key(1), 5):
+        ...     state, result = tracker.update(state, units.read(controls, key), controls)
+        ...     controls = result.controls
+        >>> bool((abs(units.reflection(controls)) < 0.2).mean() > 0.9)
+        True
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        noise: ArrayLike = 0.0,
+        directivity: ArrayLike = 0.0,
+        tolerance: ArrayLike = 0.0,
+        phase: bool = True,
+        largest_load: ArrayLike = 1.0,
+        drift: ArrayLike = 0.0,
+        limit: ArrayLike = LIMIT,
+    ) -> None:
+        if not isinstance(phase, bool | np.bool_):
+            raise ValueError(f"phase must be True or False, got {phase!r}")
+        given = noise, directivity, tolerance, largest_load, drift, limit
+        self._parts, self.phase = checked_model(model), bool(phase)
+        self._assumed = Assumptions(*map(_checked_number, Assumptions._fields, given))
+
+    @property
+    def model(self) -> Model:
+        """The tuner's model."""
+        return self._parts.whole()
+
+    def init(self, frequency: ArrayLike) -> Belief:
+        """A state that has seen no reading, with one belief for each `frequency` `(...)` in Hz."""
+        frequency = _real(numbers("frequency", frequency))
+        return _init(self, frequency, _batch_shape(self, frequency=frequency))
+
+    def update(
+        self, state: Belief, reading: ArrayLike, controls: ArrayLike
+    ) -> tuple[Belief, MatchResult]:
+        """Learn from one reading of each row, and answer with the next setting.
+
+        A bad row is `INVALID` and keeps its belief. Outside `jax.jit`, bad rows give one warning.
+
+        Args:
+            state: From `init` or the last `update`.
+            reading: The complex reflection at port 1, or |Γ| without phase, `(...)`.
+            controls: The setting at which it was read, `(..., K)`. It need not be the last answer.
+
+        Returns:
+            The new state, and a `MatchResult`. Its status is that of the returned setting at the
+            next reading: `UNCERTAIN` while that is a probe. Without phase, `gamma_error` bounds
+            the error of |Γ|.
+        """
+        domain = self.model.domain
+        expected = HYPOTHESES[self.phase], unknown_count(domain)
+        if not isinstance(state, Belief) or state.hypotheses.mean.shape[-2:] != expected:
+            raise ValueError("state must come from this tracker's init, or be update's first value")
+        reading = numbers("reading", reading, "biufc")
+        if not self.phase and reading.dtype.kind == "c":
+            raise ValueError("with phase=False a reading is the real number |Γ|: pass abs(reading)")
+        lines = list(map(_real, (reading.real, reading.imag, *control_columns(domain, controls))))
+        shape = _batch_shape(self, state=state.frequency, reading=reading, controls=lines[2])
+        if is_tracing() or any(map(is_traced, jax.tree.leaves((self, state, lines)))):
+            return _traceable(self, state, lines, shape)
+        state, result = _outermost()(self, state, lines, shape)
+        if invalid := np.count_nonzero(np.asarray(result.status) == Status.INVALID.value):
+            cause = _describe_bad_rows(self, np.asarray(state.frequency), lines)
+            warnings.warn(
+                f"{invalid} of {math.prod(shape)} rows are INVALID: {cause}", stacklevel=2
+            )
+        return state, result
+
+    def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], bool]:
+        return (self._parts, self._assumed), self.phase
+
+    @classmethod
+    def tree_unflatten(cls, phase: bool, children: Any) -> "Tracker":
+        tracker = object.__new__(cls)
+        (tracker._parts, tracker._assumed), tracker.phase = children, phase
+        return tracker
+
+    def __repr__(self) -> str:
+        given = ", ".join(f"{name}={value!s}" for name, value in self._assumed._asdict().items())
+        return f"Tracker({type(self.model).__name__}, phase={self.phase}, {given})"
+
+
+@partial(jax.jit, static_argnums=2)
+def _init(tracker: Tracker, frequency: jax.Array, shape: tuple[int, ...]) -> Belief:
+    one = blank(tracker.model.domain, tracker.phase)
+    state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
+    return state._replace(frequency=jnp.broadcast_to(frequency, shape))
+
+
+def _update(
+    tracker: Tracker, state: Belief, lines: list[jax.Array], shape: tuple[int, ...]
+) -> tuple[Belief, MatchResult]:
+    """`lines` are the reading's two parts, and then each control."""
+    model, count, rank = tracker.model, math.prod(shape), state.frequency.ndim
+    block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
+    block //= HYPOTHESES[tracker.phase]
+
+    def flat(leaf: jax.Array, rank: int) -> jax.Array:
+        return jnp.broadcast_to(leaf, shape + leaf.shape[rank:]).reshape(count, *leaf.shape[rank:])
+
+    def each_row(function: Callable[..., Any], *rows: Any) -> Any:
+        batched = jax.vmap(partial(function, model, tracker.phase))
+        return map_blocks(lambda part: batched(*part), rows, jnp.int32(count), block)
+
+    state = jax.tree.map(lambda leaf: flat(leaf, rank), state)
+    assumed, (re, im, *columns) = jax.tree.map(lambda x: flat(x, x.ndim), (tracker._assumed, lines))
+    reading, controls = jax.lax.complex(re, im), jnp.stack(columns, axis=-1)
+    # The filter's formulas mix real and complex numbers of one precision.
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        check_s_params(tracker._parts)
+        state, valid, site, aims, loads = each_row(_learn, assumed, state, reading, controls)
+        solved = match_load(model, state.frequency[:, None], loads)
+        result = each_row(_answer, assumed, state, reading, valid, site, aims, solved)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (state, result))
+
+
+_traceable = jax.jit(_update, static_argnums=3)
+
+
+@cache
+def _outermost() -> Callable[..., tuple[Belief, MatchResult]]:
+    return tuned_jit(_update, static_argnums=3)
+
+
+def _learn(
+    model: Model,
+    phase: bool,
+    assumed: Assumptions,
+    last: Belief,
+    reading: jax.Array,
+    controls: jax.Array,
+) -> tuple[Belief, jax.Array, Site, jax.Array, jax.Array]:
+    settable = in_range(model.domain, controls)
+    valid = settable & in_band(model.domain, last.frequency) & (magnitude(reading) <= PLAUSIBLE)
+    valid &= jnp.stack(list(map(_usable, assumed._fields, assumed))).all()
+    # Noise may take a small |Γ| just under zero.
+    valid &= phase | (reading.real >= -5 * assumed.noise)
+    site = Site.at(model, last.frequency, jnp.where(settable, controls, last.controls))
+    belief = select(valid, absorb(model, assumed, phase, last, site, reading), last)
+    return belief, valid, site, *propose.aims(model, assumed, phase, belief, site)
+
+
+def _answer(
+    model: Model,
+    phase: bool,
+    assumed: Assumptions,
+    belief: Belief,
+    reading: jax.Array,
+    valid: jax.Array,
+    present: Site,
+    aims: jax.Array,
+    solved: MatchResult,
+) -> MatchResult:
+    here = nearest_setting(model.domain, present.controls)
+    starts = jnp.concatenate([aims[:1], aims]), jnp.concatenate([here[None], solved.controls])
+    sites = jax.vmap(partial(propose.polished, model, assumed, belief))(*starts)
+    sites = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), present, sites)
+    fields = decide.choose(model, assumed, phase, belief, reading, sites)
+    passes = (1 + len(starts[1]) * propose.pass_count(model)) * (2 + len(here))
+    result = MatchResult(
+        **fields | {"controls": nearest_setting(model.domain, fields["controls"])},
+        evaluations=solved.evaluations.sum(dtype=jnp.int32) + passes,
+        iterations=solved.iterations.sum(dtype=jnp.int32),
+    )
+    invalid = here, 1, 1, 0, Status.INVALID.value, ANYWHERE, 0, 0
+    return MatchResult(*map(partial(jnp.where, valid), result, invalid))
+
+
+def _real(values: Any) -> Any:
+    if is_traced(values):
+        return real_array(values)
+    with np.errstate(over="ignore"):
+        return np.asarray(values, jax.dtypes.canonicalize_dtype(float))
+
+
+def _usable(name: str, value: Any) -> Any:
+    return ((value > 0) if name in _POSITIVE else (value >= 0)) & (value <= PLAUSIBLE)
+
+
+def _checked_number(name: str, value: ArrayLike) -> Any:
+    number = _real(numbers(name, value))
+    if not (is_traced(number) or _usable(name, number).all()):
+        least = "above" if name in _POSITIVE else "from"
+        raise ValueError(f"{name} must be a share {least} 0 up to about 1, got {value}")
+    return number
+
+
+def _batch_shape(tracker: Tracker, **arrays: Any) -> tuple[int, ...]:
+    shapes = {name: np.shape(each) for name, each in (arrays | tracker._assumed._asdict()).items()}
+    try:
+        return np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(f"the rows must broadcast, but there are {found}") from None
+
+
+def _describe_bad_rows(tracker: Tracker, frequency: np.ndarray, lines: list[np.ndarray]) -> str:
+    domain, (re, im, *columns) = tracker.model.domain, lines
+    causes = {
+        f"a frequency, in Hz, outside {describe_band(domain.band)}": in_band(domain, frequency),
+        "a reading that is not finite, or is no reflection (convert SWR and dB to |Γ|)": (
+            (abs(re) <= PLAUSIBLE) & (abs(im) <= PLAUSIBLE) & (tracker.phase | (re >= 0))
+        ),
+        f"a setting out of range ({'; '.join(map(str, domain.controls))})": in_range(
+            domain, np.stack(columns, axis=-1)
+        ),
+    }
+    return "; ".join(cause for cause, good in causes.items() if not good.all()) or "|Γ| is over 1"
