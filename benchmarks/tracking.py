@@ -116,11 +116,8 @@ def _update_cost(tracker: jm.Tracker, units: jm.Units) -> list[float]:
 
     reading = read(units.controls)
     first = timed(lambda: tracker.update(tracker.init(units.frequency), reading, units.controls), 0)
-    state, controls, reading = (
-        first.value[0],
-        first.value[1].controls,
-        read(first.value[1].controls),
-    )
+    state, controls = first.value[0], first.value[1].controls
+    reading = read(controls)
     second = timed(lambda: tracker.update(state, reading, controls)[1])
     size = sum(leaf.nbytes for leaf in jax.tree.leaves(state))
     peak = (peak_memory_bytes() or np.nan) / 1e9

@@ -46,11 +46,13 @@ class Outlook(NamedTuple):
     Attributes:
         gamma: The likeliest hypothesis's Γ.
         error: How far the truth may lie from it.
+        chance: About the probability of a match.
         cost: The lower, the better the site.
     """
 
     gamma: jax.Array
     error: jax.Array
+    chance: jax.Array
     cost: jax.Array
 
 
@@ -58,7 +60,8 @@ def choose(
     model: Model, assumed: Assumptions, phase: bool, belief: Belief, reading: jax.Array, sites: Site
 ) -> dict[str, jax.Array]:
     """The fields of the result for the best of the sites."""
-    gammas, errors, costs = jax.vmap(partial(_outlook, model, assumed, phase, belief))(sites)
+    outlook = partial(_outlook, model, assumed, phase, belief)
+    gammas, errors, chances, costs = jax.vmap(outlook)(sites)
     sizes, limit, motion = magnitude(gammas), assumed.limit, assumed.drift**2 + belief.unrest**2
     if not phase:
         # Any move may go the wrong way, so only a small one is sure before it has been read.
@@ -73,13 +76,15 @@ def choose(
     sure = sizes + errors < limit
 
     loads = entry(belief.hypotheses.mean, LOAD)
-    spread = _sigmas(belief) * safe_sqrt(load_variance(belief.hypotheses.covariance))
-    doubt = _reach(belief, jnp.sqrt(mismatch(loads, loads[0])) + spread / absorption(loads))
+    # The load's σ, as the |Γ| that it would cause at a match.
+    doubts = load_variance(belief.hypotheses.covariance) / absorption(loads) ** 2
+    doubts += mismatch(loads, loads[0])
+    doubt = safe_sqrt(jnp.sum(jnp.exp(belief.hypotheses.weight) * doubts))
     # A setting between two levels is no answer.
     stepped = np.array([control.levels is not None for control in model.domain.controls])
     unsettable = (stepped & (sites.controls[_PRESENT] != sites.controls[_NEARBY])).any()
     # The solver's answer shows a doubtful load better than the neighbourhood of a mismatch.
-    poor = phase & (doubt > 0.5) & ~sure & (jnp.arange(len(sure)) <= _NEARBY)
+    poor = phase & (doubt > 0.2) & ~sure & (jnp.arange(len(sure)) <= _NEARBY)
     poor = poor.at[_NEARBY].set(poor[_NEARBY] & (sizes[_NEARBY] > 1.5 * limit))
     settled = sure[_PRESENT] & ((sizes[_PRESENT] < limit / 2) | (motion < (limit / 20) ** 2))
     costs = jnp.nan_to_num(costs, nan=jnp.inf) + 2.0 * poor - 10.0 * sure
@@ -88,8 +93,10 @@ def choose(
     best = jnp.argmin(costs.at[_PRESENT].add(-favour))
 
     # A load that seems unmatchable may be a misread of one that another setting would match.
-    least = sizes.min() - jnp.maximum(doubt * jnp.maximum(1 - sizes.min() * limit, 0), errors[best])
-    status = jnp.where(least >= limit, Status.NO_MATCH.value, Status.UNCERTAIN.value)
+    # Without phase the probes themselves try the rival loads, and `chances` speaks for those.
+    least = sizes.min() - jnp.maximum((2 if phase else 1) * doubt, errors[best])
+    hopeless = (least >= limit) & (chances.max() < 0.01)
+    status = jnp.where(hopeless, Status.NO_MATCH.value, Status.UNCERTAIN.value)
     return {
         "controls": sites.controls[best],
         "gamma": jnp.nan_to_num(gammas[best], nan=1),
@@ -112,14 +119,16 @@ def _outlook(
     shares, size = jnp.exp(belief.hypotheses.weight), magnitude(gamma)
     spread = _sigmas(belief) * jnp.sqrt(variance)
     spread /= jnp.maximum(1 - bend * spread, 1e-3)
+    matches = jax.nn.sigmoid((assumed.limit - size) * jax.lax.rsqrt(variance / 4 + 1e-4))
+    chance = jnp.sum(shares * matches)
     if phase:
-        return Outlook(gamma[0], _reach(belief, magnitude(gamma - gamma[0]) + spread), size[0])
+        error = _reach(belief, magnitude(gamma - gamma[0]) + spread)
+        return Outlook(gamma[0], error, chance, size[0])
     # A reading teaches as much as the hypotheses disagree on it: their mutual information.
     blur = assumed.noise**2 + assumed.directivity**2 + assumed.tolerance**2 + 1e-4
     alike = times(jnp.exp(-((size[:, None] - size[None]) ** 2) / (2 * blur)), shares)
-    matches = jax.nn.sigmoid((assumed.limit - size) * jax.lax.rsqrt(variance / 4 + 1e-4))
-    cost = jnp.sum(shares * (size + jnp.log(alike + 1e-20) - _WORTH_OF_A_MATCH * matches))
-    return Outlook(gamma[0], _reach(belief, abs(size - size[0]) + spread), cost)
+    cost = jnp.sum(shares * (size + jnp.log(alike + 1e-20))) - _WORTH_OF_A_MATCH * chance
+    return Outlook(gamma[0], _reach(belief, abs(size - size[0]) + spread), chance, cost)
 
 
 def _sigmas(belief: Belief) -> jax.Array:
