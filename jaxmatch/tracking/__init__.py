@@ -233,7 +233,7 @@ def _answer(
         iterations=solved.iterations.sum(dtype=jnp.int32),
     )
     invalid = here, 1, 1, 0, Status.INVALID.value, ANYWHERE, 0, 0
-    return MatchResult(*map(partial(jnp.where, valid), result, invalid))
+    return jax.tree.map(partial(jnp.where, valid), result, MatchResult._make(invalid))
 
 
 def _real(values: Any) -> Any:

@@ -98,9 +98,9 @@ class Response(NamedTuple):
 def respond(model: Model, assumed: Assumptions, site: Site, mean: jax.Array) -> Response:
     """What the unit does at a site, if the unknowns are `mean`."""
     # How each of the unit's errors moves the frequency and the controls.
-    tone, *knobs = np.eye(len(site.slopes))
-    knobs, spans = real_array(knobs), real_array(model.domain.upper - model.domain.lower)
-    levers = jnp.concatenate([tone[None], knobs * site.controls[:, None], knobs * spans[:, None]])
+    tone, knobs = np.split(np.eye(len(site.slopes), dtype=np.float32), [1])
+    spans = real_array(model.domain.upper - model.domain.lower)
+    levers = jnp.concatenate([tone, knobs * site.controls[:, None], knobs * spans[:, None]])
     moves = jnp.sum(levers * mean[TUNING:, None], axis=0)
     s = site.s + jnp.sum(site.slopes * moves[:, None, None], axis=0)
     waves = Waves.of(s, entry(mean, LOAD))
@@ -139,8 +139,7 @@ def prior_variances(domain: Domain, assumed: Assumptions) -> jax.Array:
     parts[PORT:] = [_PORT**2 / 2] * 2 + [_TUNING**2] + [1] * count + [_OFFSET**2] * count
     # The parts next to the transmitter also turn the phase, as the sensor's e2 does.
     parts[SENSOR[1] + 1] = _PORT**2
-    sensor, parts, fixed = map(real_array, (sensor, parts, fixed))
-    return fixed + sensor * assumed.directivity**2 + parts * assumed.tolerance**2
+    return real_array(fixed) + assumed.directivity**2 * sensor + assumed.tolerance**2 * parts
 
 
 def renewed(last: Gaussian, place: int, kept: jax.Array | float, added: jax.Array) -> Gaussian:

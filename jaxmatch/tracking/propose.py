@@ -81,7 +81,7 @@ def polished(
         site = Site.at(model, belief.frequency, controls)
         kept = persistence(model, belief.controls, controls)
         mean = jnp.where(along(aim, RESIDUAL) != 0, kept * aim, aim)
-        gamma, _, steering, _ = respond(model, assumed, site, mean)
+        gamma, _slopes, steering, _bend = respond(model, assumed, site, mean)
         downhill = -(steering * gamma.conj()).real
         held = ((controls <= lower) & (downhill < 0)) | ((controls >= upper) & (downhill > 0))
         slope = jnp.where(held, 0, steering * spans)
