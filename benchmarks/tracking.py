@@ -10,7 +10,9 @@ import numpy as np
 
 import jaxmatch as jm
 from benchmarks.common import SCENARIOS, show
+from jaxmatch.study.bench import measure
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
+from jaxmatch.study.field_tuners import RELAY_L, relay_l
 from jaxmatch.study.loop.relays import RelayCircuit
 from jaxmatch.study.loop.runs import Run, coordinate_search, track
 from jaxmatch.study.loop.units import REALISTIC
@@ -33,8 +35,12 @@ SEARCH_READINGS = 200
 
 @cache
 def fitted(name: str) -> Any:
-    """The model of the nominal tuner: from nine sweeps, or the relay tuner's own circuit."""
-    return TUNERS[name]() if name == "relay" else nine_sweep_model(TUNERS[name]())
+    """The model of the nominal tuner: from nine sweeps, or from a relay tuner's suggested words."""
+    if name != "relay":
+        return nine_sweep_model(TUNERS[name]())
+    sweep = measure(relay_l, RELAY_L, jm.suggest_states(RELAY_L), 101)
+    levels = {control.name: control.levels for control in RELAY_L.controls}
+    return jm.fit(sweep, "switched", levels=levels, progress=False)
 
 
 def one_reading(name: str, count: int) -> Iterator[Table]:

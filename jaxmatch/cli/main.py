@@ -105,12 +105,19 @@ def _parser() -> argparse.ArgumentParser:
     size("--full", action="store_true", help="the paper's sizes throughout: hours on a CPU")
     size("--scenarios", type=_count, default=9000, metavar="N", help="fewer, for a quick look")
 
+    add = command("states", "list the states to measure, as a manifest that fit reads")
+    add("controls", nargs="+", metavar="NAME=SETTINGS", help="L=128 for the words 0 to 127, "
+        "C=0:0.5:10 for start:step:stop, coil=1,2,4 for a list, or V=0:15 for a continuous "
+        "range")  # fmt: skip
+    add("--count", type=_count, metavar="N", help="how many (default: enough for a model)")
+    add("-o", "--out", type=Path, metavar="FILE", help="the CSV to write (default: print it)")
+
     add = command("fit", "make a model of a tuner from its sweeps")
     add("sweeps", type=Path, help="a folder of two-ports, a manifest, or a CSV, MDIF or CITI file")
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="the model file to write")
     add(
         "--kind",
-        choices=("auto", "rational", "table", "neural", "compact", "paper"),
+        choices=("auto", "rational", "table", "switched", "neural", "compact", "paper"),
         default="auto",
     )
     _add_levels(add)
