@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from jaxmatch.formats.citi import read_citi
-from jaxmatch.formats.maury import read_maury
+from jaxmatch.formats.maury import read_maury, without_parked_motors
 from jaxmatch.formats.mdif import read_mdif
 from jaxmatch.formats.names import with_varying_parameters
 from jaxmatch.formats.problems import Notes, check_lines, check_points, check_size, refusal
@@ -29,8 +29,9 @@ _SIGNATURES = {
     "touchstone": re.compile(r"(?i)\[version\]|#\s*([syzhg]\s+)?[kmg]?hz\s+\w{1,2}(\s|$)"),
     "maury": re.compile(r"(?i)(maury swept )?tuner file (adaptive|v\d)"),
 }
-# The most lines that a format spends on one point.
+# The most lines that a format spends on one point in one file, and any in a whole read.
 _LINES_PER_POINT = {"mdif": 4, "citi": 6, "maury": 3}
+_LINES_PER_POINT_IN_ALL = 8
 
 # By the code of a line's first character, whether it is a row of data.
 _BEGINS_NUMBERS = np.isin(np.arange(128), list(b"0123456789+-."))
@@ -70,13 +71,15 @@ def read_files(origin: Path, files: Sequence[Path], notes: Notes) -> dict[Path, 
         contents[file] = with_varying_parameters(_read_file(file, notes))
         points += sum(len(trace.s) for trace in contents[file])
         check_points(origin, points)
-    return contents
+    tuners = [file for file in files if format_of(file) == "maury"]
+    moving = without_parked_motors([contents[file][0] for file in tuners], notes)
+    return contents | {file: [trace] for file, trace in zip(tuners, moving, strict=True)}
 
 
 def check_limits(origin: Path, files: Sequence[Path]) -> None:
     """Refuse too many files, bytes or points in all, before any number is parsed."""
     check_size(origin, files)
-    points = 0.0
+    points, all_lines = 0.0, 0
     for file in files:
         kind, lines, rows = format_of(file), 0, 0
         begins_row = _BEGINS_CELLS if kind == "csv" else _BEGINS_NUMBERS
@@ -84,6 +87,8 @@ def check_limits(origin: Path, files: Sequence[Path]) -> None:
             lines += len(first)
             rows += int(np.count_nonzero(begins_row.take(first, mode="clip")))
             check_lines(file, lines, _LINES_PER_POINT.get(kind, 1))
+        all_lines += max(lines - HEAD_LINES, 0)
+        check_lines(origin, all_lines, _LINES_PER_POINT_IN_ALL)
         points += _points_in(file, kind, rows)
         check_points(origin, int(points))
 

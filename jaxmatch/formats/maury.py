@@ -71,6 +71,23 @@ def read_maury(path: Path, notes: Notes) -> Trace:
     return replace(make_trace(path, frequency, s, rows.lines), settings=tuple(settings))
 
 
+def without_parked_motors(traces: list[Trace], notes: Notes) -> list[Trace]:
+    """The traces without the motors that never move, such as the probe for another band."""
+    places: dict[str, set[float]] = {}
+    for own in (own for trace in traces for own in trace.settings):
+        places.setdefault(own.name, set()).update(np.unique(own.value).tolist())
+    parked = {name: own.pop() for name, own in places.items() if len(own) == 1}
+    if len(parked) == len(places):
+        return traces
+    for name, steps in parked.items():
+        message = f"{name} never moves, so it is no control: keep it at {steps:g} steps"
+        notes.add("parked", traces[0].origin, message)
+    return [
+        replace(trace, settings=tuple(own for own in trace.settings if own.name not in parked))
+        for trace in traces
+    ]
+
+
 def _check_counts(
     path: Path, lines: np.ndarray, found: np.ndarray, expected: int | np.ndarray, what: str
 ) -> None:

@@ -52,7 +52,7 @@ def check_points(origin: object, count: int) -> None:
 
 
 def check_lines(origin: object, count: int, per_point: int) -> None:
-    """Refuse a file with more lines than the most points would take."""
+    """Refuse more lines than the most points would take."""
     if count > MAX_POINTS * per_point * 1.001:
         cause = f"so many lines are over the limit of {MAX_POINTS:,} points"
         raise refusal(origin, None, cause)

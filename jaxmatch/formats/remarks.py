@@ -24,10 +24,12 @@ _STATEMENT = re.compile(
     rf"(?i)(?<![^\W_])(?<!alt )(?<!alt\. )(?:(?:{REFERENCE_NAME})(?:_?[12]|[(\[][12][)\]])?"
     rf"(?![^\W_])|(?:ri|ma|db) r\b|(?:normali[sz]ed|referenced|referred) to(?= [^ ]+ ?{_OHM})|"
     rf"(?:^\W*impedance|reference|\bref\b\.?)(?=[ :=,;\"]+[^ ]+ ?{_OHM}\W*$))"
-    rf"(?P<gap>(?:[ :=,;\"'()\[\]/]|k?{_OHM}|\b(?:is|of|in|was|real)\b)*+)"
+    rf"(?P<gap>(?:[ _:=≈~,;\"'()\[\]/]|- |k?{_OHM}|\b(?:is|of|in|was|real)\b)*+)"
 )
 _LEADING_OHMS = re.compile(rf"(?i)(?<![\w.,]){_OHMS}[ -]?{_OHM} (?:reference|system)")
 _FURTHER_OHMS = re.compile(rf"(?i) ?{_OHM}?[ ,;/]+({NUMBER}) ?{_OHM}?[ ,;\])]*$")
+_UNCLEAR_OHMS = re.compile(rf"(?i)[1-9][ ,'][0-9]{{3}}(?![0-9e])|{NUMBER} ?m(?:illi|eg)?{_OHM}")
+_OTHER_OHMS = re.compile(rf"(?i)(?<![0-9.,])(?!50(?![.,]?0*[1-9]|0)){NUMBER}[ -]?k?{_OHM}")
 _UNNORMALISED = re.compile(r"(?i)\b(?:not? |non-?|un-?|without )(?:re-?)?normali[sz]")
 _HEADING = re.compile(r"(?i)\W*+(?:design )?(?:parameters|variables|variations?)\s*(?:[:=]|$)")
 _ASSIGNED = re.compile(r"(?<![\w$.])\$?([^\W\d][\w.]*+)\s*+=")
@@ -53,13 +55,15 @@ def stated_reference(origin: object, remarks: Iterable[Line]) -> complex | None:
                 rest = rest.replace(",", ";")
             if re.match(rf"{NUMBER} ?[ncmu]m\b", rest):
                 continue  # A height.
-            if value := re.match(rf"(?i){_OHMS}", rest):
+            if (value := re.match(rf"(?i){_OHMS}", rest)) and not _UNCLEAR_OHMS.match(rest):
                 found.append((line, _ohms(origin, line, value) * (1e3 if "k" in gap else 1)))
                 further = _FURTHER_OHMS.match(rest[value.end(1) :])
                 if further and (ohms := _ohms(origin, line, further)):
                     found.append((line, ohms))
-            elif "=" in gap:
-                raise refusal(origin, line, f"the reference in {quoted(text)} is not a number")
+            elif value or "=" in gap or _OTHER_OHMS.search(rest):
+                raise refusal(
+                    origin, line, f"the reference in {quoted(text)} is not a plain number"
+                )
     for line, ohms in found:
         if not ohms.real > 0:
             raise refusal(origin, line, "the reference must be over 0 ohm")

@@ -19,11 +19,12 @@ CAUSES["U"] = "only a magnitude, with no phase"
 def test_each_export(name):
     expected = dict(EXPECTED[name])
     reader = getattr(read, expected.pop("call"))
+    (path,) = EXPORTS.glob(f"*/{name}")
     if "refuse" in expected:
         with pytest.raises(ValueError, match=f"{name}.*{CAUSES[name[0]]}"):
-            reader(EXPORTS / name)
+            reader(path)
         return
-    data = reader(EXPORTS / name)
+    data = reader(path)
     for field, values in expected.items():
         if field in ("s", "gamma"):
             assert_allclose(getattr(data, field), np.array(values) @ [1, 1j], atol=1e-11)

@@ -55,6 +55,11 @@ LOADS = {
     "S11_VSWR,S11_Resistance,S11_Reactance,S11_Inductance,S11_Quality Factor,S11_Group delay\n"
     f"1.5e+09,{DB},0.5,90,-270,3,30,40,4e-9,1.3,1e-9\n",
     "linear_magnitude.csv": "Frequency,S11_Magnitude,S11_Phase\n1.5e+09,0.5,90\n",
+    "mag_in_db.csv": f"Frequency,S11 Mag,S11 Phase\n1.5e+09,{DB},90\n",
+    "z_in_one.csv": "f (MHz),R+jX\n1500,30+j40\n",
+    "reference_column.csv": f"f (MHz),re,im,Reference (ohm)\n1500,{AT_75(G75, ',')},75\n",
+    "named_zo.csv": f"f (MHz),re(S(a,a)),im(S(a,a)),re(Zo(a))\n1500,{AT_75(G75, ',')},75\n",
+    "hfss_setup.csv": "f (MHz),re(S11) [] - Setup1 : Sweep,im(S11) [] - Setup1 : Sweep\n1500,0,.5",
     "nanovna.csv": "Frequency(Hz),S11 Real,S11 Imag,S21 Real,S21 Imag\n1500000000,0,0.5,1e-5,0\n",
     "nanovna_db.s2p": f"# HZ S DB R 50\n1500000000 {DB} 90 -80 10 0 0 0 0\n",
     "nanovna_75.s2p": f"# HZ S RI R 75\n1500000000 {AT_75(G75, ' ')} 0 0 0 0 0 0\n",
@@ -115,6 +120,7 @@ def test_one_load_from_each_program(write, name):
         *("# Z0 = 7.500000e+01", "Z0: +75", "Zo=75Ω", "Z_0 = 0.075 kOhm", "Z₀ = 75 Ω", "Zref 75"),
         *("Z0 (ohm),75", "Z0,75,0", "Z0 = (75+0j)", "Ref. Impedance [Ohm]: 7,5E1", '"Z0","75,0"'),
         *("! Normalized to 75 ohms", "75 ohm system", "Impedance: 75 ohm", "Reference: 75 Ohm"),
+        *("reference_impedance_ohm: 75", "Z0 - 75 ohm", "Z0 ≈ 75 Ω", "PORT.IMPEDANCE: 75.000"),
         *("System Z0 is 75, 201 points", "# MHz S RI R 75", "Port 1 Z0 = 75.", "Z0 [kohm] = .075"),
     ],
 )
@@ -127,7 +133,12 @@ def test_spellings_of_the_reference(write, note, layout):
     ("name", "text", "cause"),
     [
         ("a.csv", "Z0 = -50\nf_mhz,re,im\n1,0,0", "line 1: the reference must be over 0"),
-        ("a.csv", "Z0 = auto\nf_mhz,re,im\n1,0,0", "line 1: the reference in .* not a number"),
+        ("a.csv", "Z0 = auto\nf_mhz,re,im\n1,0,0", "line 1: the reference in .* not a plain"),
+        ("a.csv", "Z0 = 1,000 ohm\nf_mhz,re,im\n1,0,0", "not a plain number"),
+        ("a.csv", "Z0 = 75000 mOhm\nf_mhz,re,im\n1,0,0", "not a plain number"),
+        ("a.csv", "Z0 set to 500 ohm\nf_mhz,re,im\n1,0,0", "not a plain number"),
+        ("a.csv", "f_mhz,s11\n1,(0.3)\n2,(0.1+0.2j)", "line 2: .* is ambiguous"),
+        ("a.csv", "f_mhz,S11 lin mag,S11 deg\n1,-3,0", "a magnitude is negative"),
         ("a.csv", "Z0 = 50, 75\nf_mhz,re,im\n1,0,0", "several reference"),
         ("a.csv", "f_mhz,re,im\n1,0,0\n# Z0 = 75\n2,0,0", "changes the reference"),
         ("a.csv", "f_mhz,re,im,Ref.Imp. [Im]\n1,0,0,5", "no complete reference"),

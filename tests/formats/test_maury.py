@@ -31,18 +31,27 @@ Band 1, Posn 1: 100 5000 70
 8.000000000     0.1  90.0   0.2  -720.0 0.3  0.0 0.4  180.0
 9.000000000     0.1  90.0   0.2  -720.0 0.3  0.0 0.4  180.0
 Band 2, 10.0 to 10.0 GHz, 1 freqs, 1 positions
-Band 2, Posn 1: 200 5000 70
+Band 2, Posn 1: 200 4000 80
 10.000000000    0.1  90.0   0.2  -720.0 0.3  0.0 0.4  180.0
 """
 
 
 @pytest.mark.parametrize("name", ["a.tun", "a.txt"])
 def test_positions_under_each_frequency(write, name):
-    sweep = read_sweep(write(TUN, name))
-    assert (sweep.names, sweep.units) == (("carriage", "probe1", "probe2"), ("steps",) * 3)
-    assert sweep.controls.tolist() == [[100, 0, 5000], [200, 40, 5000]]
+    with pytest.warns(UserWarning, match="probe2 never moves.* 5000 steps"):
+        sweep = read_sweep(write(TUN, name))
+    assert (sweep.names, sweep.units) == (("carriage", "probe1"), ("steps", "steps"))
+    assert sweep.controls.tolist() == [[100, 0], [200, 40]]
     assert sweep.frequency.tolist() == [2e9, 2e9]
     assert_allclose(sweep.s[0], np.array([[0.1, 0.3], [0.2, 0.4]]) * (1 + 0.1j))
+
+
+def test_a_folder_of_calibrations_shares_its_motors(write, tmp_path):
+    write(TUN, "low.tun")
+    write(TUN.replace("2.00000", "6.00000").replace("5000", "4000"), "high.tun")
+    sweep = read_sweep(tmp_path)
+    assert sweep.controls[:, 2].tolist() == [4000, 5000, 4000, 5000]
+    assert sweep.frequency.tolist() == [6e9, 2e9, 6e9, 2e9]
 
 
 def test_frequencies_under_each_position(write):
@@ -73,7 +82,7 @@ def test_faults(write, text, cause):
 
 def test_an_embedding_is_pointed_out(write):
     with pytest.warns(UserWarning, match="line 2: .*cable.s2p"):
-        read_sweep(write(TUN.replace("none", "cable.s2p"), "a.tun"))
+        read_sweep(write(TUN.replace("none", "cable.s2p").replace(" 0  5000", " 0  4000"), "a.tun"))
 
 
 def slide_screw(frequency, controls):
@@ -113,5 +122,6 @@ def test_the_measured_files():
     low = both[both.frequency == 2.01e9]
     assert (len(both), low.controls[:, :2].tolist()) == (1293, converted.controls.tolist())
     assert_allclose(low.s, converted.s)
-    wide = read_sweep(folder / "sweep_8_to_12ghz.tunx")
-    assert (len(wide.states), len(wide)) == (386, 386 * 41)
+    with pytest.warns(UserWarning, match="not passive|probe1 never moves"):
+        wide = read_sweep(folder / "sweep_8_to_12ghz.tunx")
+    assert (wide.domain.names, len(wide.states), len(wide)) == (("carriage", "probe2"), 386, 15826)

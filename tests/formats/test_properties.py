@@ -17,8 +17,7 @@ from jaxmatch.io.read import read_load, read_load_or_readings, read_sweep
 from tests.formats.writers import WRITERS, Dialect, random_sweep
 
 DATA = Path(__file__).parents[1] / "data"
-SAMPLES = sorted(p for p in DATA.glob("*puts/*") if p.suffix != ".md")
-SAMPLES += sorted(DATA.glob("exports/?_*.*"))
+SAMPLES = sorted([*DATA.glob("inputs/*/*.*"), *DATA.glob("exports/*/*.*")])
 DOMAIN = Domain((1e9, 2e9), (Control("carriage", 0, 9), Control("probe", 0, 9)))
 ROUNDS = 40
 JUNK = [*'"\n\r\0,;.-#!%[]()=| \tej', "nan", "1e999", "END", "Total", "²", "\x93", "9" * 30, "```"]
@@ -137,6 +136,14 @@ def test_lines_are_counted_whatever_ends_them(write, monkeypatch, encoding, endi
     assert len(read_load(write(ending.join(lines[:30_001]).encode(encoding), "a.s1p")).gamma) == 3e4
     with pytest.raises(ValueError, match=r"a\.s1p: so many lines are over the limit"):
         read_load(write(ending.join(lines).encode(encoding), "a.s1p"))
+
+
+def test_lines_are_limited_in_a_whole_folder(write, tmp_path, monkeypatch, no_parsing):
+    monkeypatch.setattr(problems, "MAX_POINTS", 1000)
+    for index in range(12):
+        write("# Hz S RI\n1 .1 0 .2 0 .3 0 .4 0" + "\n" * 990, f"c={index}.s2p")
+    with pytest.raises(ValueError, match=f"{tmp_path.name}: so many lines"):
+        read_sweep(tmp_path)
 
 
 def test_a_manifest_of_too_many_files(write, monkeypatch, no_parsing):

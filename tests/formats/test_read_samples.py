@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from jaxmatch.io.read import read_load, read_sweep
 
 INPUTS = Path(__file__).parents[1] / "data" / "inputs"
+ONE_PORTS, TWO_PORTS = INPUTS / "one_port", INPUTS / "two_port"
 MEASURED = Path(__file__).parents[3] / "shared" / "measured"
 GAMMA = np.array([0.1 + 0.2j, 0.3 + 0.4j, 0.5 + 0.6j])
 needs_measured = pytest.mark.skipif(not MEASURED.is_dir(), reason="no ../shared/measured")
@@ -23,7 +24,7 @@ needs_measured = pytest.mark.skipif(not MEASURED.is_dir(), reason="no ../shared/
     ],
 )
 def test_one_ports_read_like_the_clean_file(name):
-    load = read_load(INPUTS / f"{name}.s1p")
+    load = read_load(ONE_PORTS / f"{name}.s1p")
     assert_array_equal(load.frequency, [1.5e9, 1.6e9, 1.7e9])
     assert_allclose(load.gamma, GAMMA)
 
@@ -44,32 +45,32 @@ def test_one_ports_read_like_the_clean_file(name):
     ],
 )
 def test_two_ports_read_like_the_clean_file(name, megahertz, states):
-    sweep = read_sweep(INPUTS / name)
+    sweep = read_sweep(TWO_PORTS / name)
     assert_array_equal(sweep.frequency, np.tile(megahertz, len(states)) * 1e6)
     assert_array_equal(sweep.controls, np.repeat(states, len(megahertz), axis=0))
     assert_allclose(sweep.s, np.broadcast_to([[0.1, 0.3], [0.2, 0.4]], sweep.s.shape))
 
 
 def test_another_reference_is_renormalised():
-    load = read_load(INPUTS / "reference_75_ohm.s1p")
+    load = read_load(ONE_PORTS / "reference_75_ohm.s1p")
     assert_allclose(load.gamma, (GAMMA + 0.2) / (1 + 0.2 * GAMMA))
 
 
 def test_a_repeated_frequency_is_kept_and_named():
     with pytest.warns(UserWarning, match="line 4.*1600 MHz.*repeated") as caught:
-        load = read_load(INPUTS / "repeated_frequency.s1p")
+        load = read_load(ONE_PORTS / "repeated_frequency.s1p")
     assert_allclose(load.gamma[1:3], [0.3 + 0.4j, 0.31 + 0.41j])
     assert caught[0].filename == __file__
 
 
 def test_a_reflection_above_one_is_kept():
     with pytest.warns(UserWarning, match="line 2.*not passive"):
-        assert abs(read_load(INPUTS / "gamma_above_one.s1p").gamma[0]) == pytest.approx(1.004)
+        assert abs(read_load(ONE_PORTS / "gamma_above_one.s1p").gamma[0]) == pytest.approx(1.004)
 
 
 def test_no_option_line_means_the_defaults():
     with pytest.warns(UserWarning, match="GHz, S, MA"):
-        load = read_load(INPUTS / "no_option_line.s1p")
+        load = read_load(ONE_PORTS / "no_option_line.s1p")
     assert load.frequency[0] == 1500e9
     assert load.gamma[0] == pytest.approx(0.1 * np.exp(1j * np.radians(0.2)))
 
@@ -80,7 +81,7 @@ def test_no_option_line_means_the_defaults():
 )
 def test_what_is_no_tuner_sweep_is_refused(name, cause):
     with pytest.raises(ValueError, match=f"{name}.s2p, line 2: .*{cause}"):
-        read_sweep(INPUTS / f"{name}.s2p")
+        read_sweep(TWO_PORTS / f"{name}.s2p")
 
 
 @needs_measured

@@ -57,6 +57,7 @@ def test_spellings_read_like_the_clean_file(write, text):
         f"{CLEAN}Total,0.2,-0.2",
         f"{CLEAN}\n,,\nTOTAL:,2 rows\n",
         f"{NOTED}Total,2450,0.2,-0.2",
+        f"{NOTED}Total (2 rows),2450,0.2,-0.2",
         f"{NOTED}Grand total,,0.2,-0.2",
         f"{NOTED}Average,1225,0.1,-0.1",
         f"{CLEAN}Min,-0.1,-0.4\nMax,0.3,0.2\n",
@@ -160,6 +161,11 @@ def test_readings_keep_a_gap_but_not_a_total(write):
         )
     assert_allclose(readings.gamma_in, [0, np.nan, 0.2], atol=1e-15)
     assert_array_equal(readings.controls, [[1], [2], [3]])
+
+
+def test_a_repeat_beside_words_that_never_change(write):
+    with pytest.warns(UserWarning, match="repeated"):
+        assert len(read_load(write("f_mhz,re,im,dut\n1,0,0,whip\n1,0.05,0,whip")).gamma) == 2
 
 
 def test_a_manifest_with_a_total(write, tmp_path):

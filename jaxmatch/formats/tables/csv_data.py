@@ -119,9 +119,9 @@ def _spelled_out(header: Header, labels: list[str] | None = None) -> list[str]:
         return labels
     lines = (re.match(r"(?i)\W*+parameters?:(.*)", text) for _, text in header.remarks)
     names = [name for match in lines if match for name in re.findall(r'[^\s,;"]+', match[1])]
-    per_column = dict(zip(labels[:0:-1], names[::-1], strict=False))
     if len(names) == len(labels) - 1 != len(numbers):
-        names = [name for label, name in reversed(per_column.items()) if label[:4] == "FREQ"]
+        # The line may name the parameter over each of its columns.
+        names = [n for label, n in zip(labels[1:], names, strict=True) if label[:4] == "FREQ"]
     if len(names) != len(numbers):
         return labels
     return with_trace_names(labels, names)
@@ -169,11 +169,13 @@ def _interpret(
     network, columns = take_network(table._replace(columns=columns), frequency, notes)
     columns = [c for c in columns if read_label(c.label).quantity not in ("frequency", "derived")]
     others = [column for column in columns if column.is_numeric]
-    blank = np.isnan(frequency) & ~(abs(network.s) > 0).any((1, 2))
+    # A direction that was not swept holds zeros.
+    blank = np.isnan(frequency) & np.isnan(network.s).any((1, 2))
+    blank &= ~(abs(network.s) > 0).any((1, 2))
     for column in [*expected.values(), *others]:
         blank &= np.isnan(column.values)
     others = [column for column in others if not _only_counts(column, ~blank)]
-    words = [c.label for c in columns if c.text and not REMARK_LABEL.match(c.label)]
+    words = [c.label for c in columns if c.has_other_text and not REMARK_LABEL.match(c.label)]
     words = [label for label in words if not re.search(r"(?i)time|date", label)]
     network = replace(network, parameters=parameters, text_columns=tuple(words))
     return DataTable(header, network, expected, _controls(header, others, network, notes), blank)

@@ -188,13 +188,22 @@ def _matrix(table: Table, parameter: str, found: _Sorted) -> np.ndarray:
         if first in columns and not _restates(first, column):
             cause = f"{column.label!r} repeats another column"
             raise refusal(table.header.path, table.header.line, cause)
-    used = [(part, column.values) for column, part in columns.items()]
-    in_degrees = any((abs(own) > _FULL_TURN).any() for part, own in used if part == "angle")
+    angles = [column.values for column, part in columns.items() if part == "angle"]
+    in_degrees = any((abs(own) > _FULL_TURN).any() for own in angles)
     # Sizes without a scale are decibels if they are mostly negative, as LibreVNA's "Magnitude".
-    signs = [np.sign(own) for part, own in used if part in ("size", "whole") and own.dtype == float]
+    signs = [np.sign(own.values) for own, part in columns.items() if _lacks_scale(own, part)]
     in_db = bool(np.nansum(signs) < 0)
     values = {key: _combine(table, parts, in_degrees, in_db) for key, parts in entries.items()}
     return stack_matrix(table.header.path, table.header.line, parameter, values)
+
+
+def _lacks_scale(column: Column, part: str) -> bool:
+    """Whether a column is a size of S that could be linear or in dB."""
+    label = read_label(column.label)
+    if label.quantity not in ("", "s") or np.iscomplexobj(column.values):
+        return False
+    is_open = part == "mag" and bool(label.ports) and "lin" not in column.label.lower()
+    return is_open or part in ("size", "whole")
 
 
 def _combine(table: Table, parts: Parts, in_degrees: bool, in_db: bool) -> np.ndarray:
@@ -209,8 +218,7 @@ def _combine(table: Table, parts: Parts, in_degrees: bool, in_db: bool) -> np.nd
         raise refusal(header.path, header.line, cause)
     if size == "loss" and np.nansum(np.sign(first)) > 0:
         first = -first  # Programs differ on the sign of a return loss.
-    is_of_s = read_label(parts[size].label).quantity in ("", "s")
-    in_db = size in ("db", "loss") or (in_db and size != "mag" and is_of_s)
+    in_db = size in ("db", "loss") or (in_db and _lacks_scale(parts[size], size))
     degrees = np.degrees(angles) if turn == "rad" else angles
     return to_complex(header.path, table.lines, "db" if in_db else "ma", first, degrees)
 

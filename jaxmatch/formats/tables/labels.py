@@ -42,6 +42,8 @@ _RESPELLINGS = {
     r"trc\d+|\btr\d+\b|(?<=\d-)s(?=-)": " ",
     r"(?<=[szy]\d)\(1\)(?=,\d)": "",  # CST's modes
     r"(?<=\d,\d)(?: ?\(\d+\))+": "",  # CST's modes and runs
+    r"(?<=\]) - [\w ]+:[\w ]+$": "",  # The solution of HFSS
+    r"\br ?\+ ?jx\b": "z",
     r"\|(.*)\|": r" mag \1 ",
     r"°": " deg ",
     r"∠": " angle ",
@@ -56,7 +58,9 @@ _ENTRY = re.compile(
     r"(s|(?<![a-z])[zy])[\s_]?[(\[]?([1-9])[,_ ]?([1-9])(?![0-9])|gamma|γ|reflection|refl|rho"
 )
 _REFERENCE = re.compile(
-    rf"(?<![a-z])(?:{REFERENCE_NAME})(?:[ _]?([12])\b|[(\[]([^()\[\]]*\d)[)\]])?(?![a-z0-9])"
+    rf"(?<![a-z])(?:{REFERENCE_NAME}|ref(?:erence)?(?=[\W_]*(?:ohm|ω)))"
+    rf"(?:[ _]?([12])\b|[(\[](?!(?:{'|'.join([*_MEANINGS, *_OHMS])})\b)([^()\[\]]+)[)\]])?"
+    r"(?![a-z0-9])"
 )
 _DERIVED = re.compile(
     r"(?<![a-z])(?:v?swrt?|(?:insertion|transmission|mismatch|return)[ _]*(?:loss|phase)|rl|"

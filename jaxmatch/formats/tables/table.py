@@ -31,9 +31,11 @@ REMARK_LABEL = re.compile(r"(?i)note|comment|remark|$")
 _MISSING = {"", "-", "--", "---", "\u2014", "?", "na", "n/a", "<na>", "null", "none"}
 _MISSING |= {"#n/a", "#nv", "#num!", "#div/0!", "#value!", "#ref!"}
 _SUMMARY = re.compile(
-    r"(?i)\W{0,3}(?:(?P<total>(?:\S{1,20} |sub-?)?total[es]?|sum|summe|gesamt|somme|合計|合计)|"
+    r"(?i)\W{0,3}(?:"
+    r"(?P<total>(?:\S{1,20} |sub-?)?totaa?l[es]?|sum|summe|gesamt|somme|итого|合[計计])|"
     r"(?P<mean>average|avg|mean|mittelwert|moyenne)|"
-    r"m(?:in|ax)(?:imum)?|median|count|st\.?d\.? ?(?:d?ev)?)\W{0,3}"
+    r"m(?:in|ax)(?:imum)?|median|count|st\.?d\.? ?(?:d?ev)?"
+    r")(?: ?\([^()]*\))?\W{0,3}"
 )
 _LONGEST_NUMBER = 400
 
@@ -47,6 +49,7 @@ class Column:
         values: `(N,)`, with NaN for a cell that is blank or text; complex if some cell is.
         unit: The unit that its cells spell out, as in "1.5 pF"; None if they are bare numbers.
         text: The line and the content of its first cell that is text.
+        has_other_text: Whether another cell has another text.
         has_bare: Whether some number lacks that unit.
     """
 
@@ -54,6 +57,7 @@ class Column:
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
     unit: str | None = None
     text: tuple[int, str] | None = None
+    has_other_text: bool = False
     has_bare: bool = False
 
     @property
@@ -231,8 +235,9 @@ def _read_column(
             known[cell] = _read_cell(numerals, line, cell, column)
     negative = [cell for cell, value in known.items() if value.real < 0 and not value.imag]
     bracketed = [cell for cell in negative if cell[0] == "(" and "-" not in cell[:3]]
-    if bracketed and any(cell[0] == "-" for cell in negative):
-        cause = f"{quoted(bracketed[0])} is ambiguous: other numbers here have a minus sign"
+    has_signs = any(cell[0] == "-" for cell in negative)
+    if bracketed and (has_signs or any(value.imag for value in known.values())):
+        cause = f"{quoted(bracketed[0])} is ambiguous: its brackets may or may not be a minus sign"
         raise refusal(numerals.origin, lines[cells.index(bracketed[0])], cause)
     return np.array([known[cell] for cell in cells])
 
@@ -254,6 +259,7 @@ def _read_cell(numerals: Numerals, line: int, cell: str, column: Column) -> comp
     unit = known_unit(unit)
     if unit is None or (value := numerals.real(line, with_leading_minus(number))) is None:
         column.text = column.text or (line, cell[:_LONGEST_NUMBER])
+        column.has_other_text |= cell != column.text[1]
         return math.nan
     column.unit = column.unit or unit
     if (power := power_between(unit, column.unit)) is None:
