@@ -18,7 +18,9 @@ from jaxmatch.domain import Model, real_array
 # Independent errors add as squares. This is the root sum of squares of the parts' energies over
 # their plain sum: 1 for one part, and 0.45 for five equal ones.
 _CONCENTRATION = 0.45
-# Their effect's correlation falls over this share of a range, and by this for each switch moved.
+# The share of that variance from parts next to the load, which act alike at every setting.
+_BY_THE_LOAD = 0.3
+# Otherwise the correlation falls over this share of a range, and by this for each switch moved.
 _CORRELATION_LENGTH, _ACROSS_A_STEP = 0.3, 0.8
 
 
@@ -121,7 +123,8 @@ def strays(model: Model, settings: jax.Array, frequency: jax.Array, load: jax.Ar
     # Each is referred to the load, over the common denominator of both settings.
     scales, fixed = scales * through[::-1, None], fixed * safe_sqrt(power(through[::-1]))
     shared = jnp.sum(scales[0] * scales[1].conj()).real
-    shared += persistence(model, *settings) * fixed[0] * fixed[1]
+    alike = _BY_THE_LOAD + (1 - _BY_THE_LOAD) * persistence(model, *settings)
+    shared += alike * fixed[0] * fixed[1]
     return safe_sqrt(
         variances * (1 - 2 * shared / (power(scales).sum() + jnp.sum(fixed**2) + 1e-12))
     )
