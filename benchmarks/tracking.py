@@ -105,8 +105,8 @@ def moving(name: str, count: int) -> Iterator[Table]:
 def cost(name: str, count: int) -> Iterator[Table]:
     """The time of the second update, and the memory."""
     rows = []
-    for phase in (True, False):
-        for size in (1, count):
+    for size in (1, count):
+        for phase in (True, False):
             units = jm.make_units(TUNERS[name](), size, key=UNITS, **REALISTIC)
             tracker = jm.Tracker(fitted(name), phase=phase, **REALISTIC)
             rows.append([str(phase), size, *_update_cost(tracker, units)])

@@ -32,7 +32,15 @@ from jaxmatch.match.packing import PLAUSIBLE, control_columns, numbers
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.tracking import decide, propose
-from jaxmatch.tracking.belief import Assumptions, Belief, Site, magnitude, unknown_count
+from jaxmatch.tracking.belief import (
+    Assumptions,
+    Belief,
+    Site,
+    magnitude,
+    packed,
+    unknown_count,
+    unpacked,
+)
 from jaxmatch.tracking.filter import HYPOTHESES, absorb, blank
 
 # How many hypotheses are worked on at once: on a CPU, as many as stay in its cache.
@@ -152,7 +160,7 @@ class Tracker:
 
 @partial(jax.jit, static_argnums=2)
 def _init(tracker: Tracker, frequency: jax.Array, shape: tuple[int, ...]) -> Belief:
-    one = blank(tracker.model.domain, tracker.phase)
+    one = packed(blank(tracker.model.domain, tracker.phase))
     state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
     return state._replace(frequency=jnp.broadcast_to(frequency, shape))
 
@@ -200,14 +208,14 @@ def _learn(
     reading: jax.Array,
     controls: jax.Array,
 ) -> tuple[Belief, jax.Array, Site, jax.Array, jax.Array]:
-    settable = in_range(model.domain, controls)
+    last, settable = unpacked(last), in_range(model.domain, controls)
     valid = settable & in_band(model.domain, last.frequency) & (magnitude(reading) <= PLAUSIBLE)
     valid &= jnp.stack(list(map(_usable, assumed._fields, assumed))).all()
     # Noise may take a small |Γ| just under zero.
     valid &= phase | (reading.real >= -5 * assumed.noise)
     site = Site.at(model, last.frequency, jnp.where(settable, controls, last.controls))
     belief = select(valid, absorb(model, assumed, phase, last, site, reading), last)
-    return belief, valid, site, *propose.aims(model, assumed, phase, belief, site)
+    return packed(belief), valid, site, *propose.aims(model, assumed, phase, belief, site)
 
 
 def _answer(
@@ -221,7 +229,7 @@ def _answer(
     aims: jax.Array,
     solved: MatchResult,
 ) -> MatchResult:
-    here = nearest_setting(model.domain, present.controls)
+    belief, here = unpacked(belief), nearest_setting(model.domain, present.controls)
     starts = jnp.concatenate([aims[:1], aims]), jnp.concatenate([here[None], solved.controls])
     sites = jax.vmap(partial(propose.polished, model, assumed, belief))(*starts)
     sites = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), present, sites)

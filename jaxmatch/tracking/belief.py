@@ -56,7 +56,7 @@ class Belief(NamedTuple):
         frequency: In Hz.
         controls: The setting of the last good reading.
         unrest: The σ of the moves that the load has lately made beyond its `drift`.
-        hypotheses: The likeliest first.
+        hypotheses: The likeliest first. Between updates they are `packed`.
     """
 
     frequency: jax.Array
@@ -198,3 +198,19 @@ def mismatch(first: jax.Array, second: jax.Array) -> jax.Array:
     """|Γ|² of one load behind a lossless match for another."""
     gap = power(first - second)
     return gap / (gap + absorption(first) * absorption(second))
+
+
+def packed(belief: Belief) -> Belief:
+    """One row as it is stored, with each covariance's upper triangle alone: half the memory."""
+    rows, columns = np.triu_indices(belief.hypotheses.mean.shape[1])
+    triangle = belief.hypotheses.covariance[:, rows, columns]
+    return belief._replace(hypotheses=belief.hypotheses._replace(covariance=triangle))
+
+
+def unpacked(belief: Belief) -> Belief:
+    """The inverse of `packed`."""
+    places = np.zeros((belief.hypotheses.mean.shape[1],) * 2, np.int32)
+    upper = np.triu_indices(len(places))
+    places[upper] = places.T[upper] = np.arange(len(upper[0]))
+    square = belief.hypotheses.covariance[:, places]
+    return belief._replace(hypotheses=belief.hypotheses._replace(covariance=square))
