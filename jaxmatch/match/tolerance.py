@@ -19,7 +19,7 @@ from jaxmatch.domain import Model, real_array
 # their plain sum: 1 for one part, and 0.45 for five equal ones.
 _CONCENTRATION = 0.45
 # The share of that variance from parts next to the load, which act alike at every setting.
-_BY_THE_LOAD = 0.3
+_BY_THE_LOAD = 0.15
 # Otherwise the correlation falls over this share of a range, and by this for each switch moved.
 _CORRELATION_LENGTH, _ACROSS_A_STEP = 0.3, 0.8
 

@@ -18,6 +18,7 @@ from jaxmatch.tracking.belief import (
     LOAD,
     RESIDUAL,
     RIM,
+    SENSOR,
     Assumptions,
     Belief,
     Gaussian,
@@ -47,6 +48,8 @@ _LEAST_SHRINKAGE = 1e-5
 # What a reading keeps of the unrest's variance, and the share of a surprise that it adds. One
 # jump should cost few readings, so a surprise counts only up to this |Γ|.
 _MEMORY, _ALARM, _LARGEST_SURPRISE = 0.9, 0.15, 0.1
+# The share of the fixed errors that each reading forgets, from this σ of the load's moves up.
+_FADING, _BRISK_MOVE = 0.05, 0.02
 # The weight of an empty place.
 _IMPOSSIBLE = -1e9
 
@@ -64,6 +67,7 @@ def absorb(
 ) -> Belief:
     """The belief after a reading at a site. Without phase, the reading's real part is |Γ|."""
     old = jax.vmap(partial(predict, model, assumed, belief, site.controls))(belief.hypotheses)
+    old = jax.vmap(partial(_faded, model, assumed, belief))(old)
     leader = jax.tree.map(lambda leaf: leaf[0], old)
     started, variances = leader.weight > _IMPOSSIBLE, prior_variances(model.domain, assumed)
     leader = select(started, leader, Gaussian(leader.weight, 0 * variances, jnp.diag(variances)))
@@ -91,6 +95,18 @@ def predict(
     kept = persistence(model, belief.controls, controls)
     stride = (assumed.drift**2 + belief.unrest**2) * absorption(entry(last.mean, LOAD)) ** 2
     return renewed(renewed(last, RESIDUAL, kept, 1 - kept**2), LOAD, 1.0, stride)
+
+
+def _faded(model: Model, assumed: Assumptions, belief: Belief, last: Gaussian) -> Gaussian:
+    """A hypothesis that has forgotten a little of the fixed errors, while the load moves.
+
+    Some of each move is mistaken for them, and over a long run that would add up.
+    """
+    motion = jnp.minimum(jnp.hypot(assumed.drift, belief.unrest) / _BRISK_MOVE, 1)
+    kept = jnp.where(np.arange(len(last.mean)) >= SENSOR[0], 1 - _FADING * motion, 1)
+    covariance = last.covariance * kept[:, None] * kept[None]
+    covariance += jnp.diag((1 - kept**2) * prior_variances(model.domain, assumed))
+    return Gaussian(last.weight, last.mean * kept, covariance)
 
 
 def _after_a_jump(assumed: Assumptions, phase: bool, leader: Gaussian) -> Gaussian:
