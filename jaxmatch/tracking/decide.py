@@ -15,6 +15,7 @@ from jaxmatch.reflection import transducer_gain
 from jaxmatch.result import Status
 from jaxmatch.tracking.belief import (
     LOAD,
+    SENSOR,
     Assumptions,
     Belief,
     Gaussian,
@@ -73,6 +74,9 @@ def choose(
     if not phase:
         # A load that moves around the match changes no reading, until it turns outwards.
         errors = jnp.maximum(errors, _LEAST_MARGIN * limit)
+    # Readings near a match hardly tell e1 from the load, so what was learnt of it may be wrong.
+    offset = magnitude(entry(belief.hypotheses.mean[0], SENSOR[0]))
+    errors = jnp.maximum(errors, offset + 2 * assumed.directivity)
     sure = sizes + errors < limit
 
     loads = entry(belief.hypotheses.mean, LOAD)

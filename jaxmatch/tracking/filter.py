@@ -47,9 +47,9 @@ _LEAST_NOISE = 5e-5
 _LEAST_SHRINKAGE = 1e-5
 # What a reading keeps of the unrest's variance, and the share of a surprise that it adds. One
 # jump should cost few readings, so a surprise counts only up to this |Γ|.
-_MEMORY, _ALARM, _LARGEST_SURPRISE = 0.9, 0.15, 0.1
+_MEMORY, _ALARM, _LARGEST_SURPRISE = 0.95, 0.15, 0.1
 # The share of the fixed errors that each reading forgets, from this σ of the load's moves up.
-_FADING, _BRISK_MOVE = 0.05, 0.02
+_FADING, _BRISK_MOVE = 0.05, 0.01
 # The weight of an empty place.
 _IMPOSSIBLE = -1e9
 
@@ -191,4 +191,4 @@ def _surprise(
     expected, slopes = sensed(respond(model, assumed, site, prior.mean), prior.mean)
     variance = variance_along(prior.covariance, slopes) + assumed.noise**2
     # Without phase, half of a move goes unseen.
-    return (power(_miss(phase, reading, expected)[1]) - 3 * variance) * (1 if phase else 2)
+    return (power(_miss(phase, reading, expected)[1]) - 2.5 * variance) * (1 if phase else 2)
