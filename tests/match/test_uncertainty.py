@@ -212,7 +212,7 @@ def test_a_reading_that_no_load_explains_leaves_the_load_unknown(through, s22, r
 
 
 def test_the_tuned_error_is_unknown_with_the_load_even_behind_an_opaque_tuner():
-    assert tuned_error(TwoPort.of(np.eye(2)), estimate(0, 3.0), np.float32(0), None) == 2
+    assert tuned_error(TwoPort.of(np.diag([1, 0])), estimate(0, 3.0), np.float32(0), None) == 2
 
 
 @pytest.mark.parametrize(
