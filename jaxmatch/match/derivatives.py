@@ -35,7 +35,7 @@ def _with_slopes(
     result = run_batch(job, plan)
     moves = [
         None if isinstance(each, SymbolicZero) else each
-        for each in (*tangent.model.arrays, tangent.table)
+        for each in jax.tree.leaves((tangent.model, tangent.table))
     ]
     slopes = {}
     if result.status.size and any(each is not None for each in moves):
@@ -53,14 +53,14 @@ def _with_slopes(
 @partial(jax.jit, static_argnums=(4, 5))
 def _slopes(
     model: Partitioned[Model],
-    table: jax.Array,
+    table: jax.Array | list[jax.Array],
     controls: jax.Array,
     moves: list[jax.Array | None],
     goal: Goal,
     layout: Layout,
 ) -> dict[str, jax.Array]:
     """How the result's real and complex fields move, as the model's arrays and the table do."""
-    values = [*model.arrays, table]
+    values, structure = jax.tree.flatten((model, table))
     moving = [place for place, move in enumerate(moves) if move is not None]
 
     with jax.default_matmul_precision("highest"):
@@ -68,8 +68,9 @@ def _slopes(
 
         def match(*moved: jax.Array) -> dict[str, jax.Array]:
             changed = dict(zip(moving, moved, strict=True))
-            *arrays, table = (changed.get(place, each) for place, each in enumerate(values))
-            return nearby(Partitioned(arrays, model.static).whole(), layout.unpack(table))
+            leaves = [changed.get(place, each) for place, each in enumerate(values)]
+            model, table = jax.tree.unflatten(structure, leaves)
+            return nearby(model.whole(), layout.unpack(table))
 
         return jax.jvp(match, [values[at] for at in moving], [moves[at] for at in moving])[1]
 

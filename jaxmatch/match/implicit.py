@@ -6,6 +6,7 @@ Controls that are stepped, or that press on a bound, are left out of c and stay 
 """
 
 from collections.abc import Callable
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -13,11 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.loops import map_blocks, running_total, work_off
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import Partitioned, select, varying_like
 from jaxmatch.domain import Model
-from jaxmatch.match.pipeline import Recovered, Rows, Trial, recover, report, try_setting
+from jaxmatch.match.pipeline import (
+    Recovered,
+    Rows,
+    Trial,
+    cleaned,
+    find_load,
+    report,
+    try_present,
+    try_setting,
+)
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.problem import Goal, Problem
@@ -29,19 +39,52 @@ _NEAR_ROOT = 0.002
 # Any other answer is refined, since a solver stops short of the minimum. It has a slope only if
 # that settles, within this share of each range.
 _REFINEMENTS = 12
+_FINEST_MOVE = 1e-5
 _SETTLED = 1e-3
 _NEAR_MINIMUM = 0.25
 # Rows whose answer is no root need second derivatives. They go a few at a time.
-_BLOCK = 64
+_BUCKET = 64
+_BLOCKS = 16
 _ROWS_AT_ONCE = 1024
 _TINY = 1e-20
 
+_Tuned = tuple[TwoPort, jax.Array]
+
 
 class _Root(NamedTuple):
-    """Whether an answer is a root. Then a change g of Γ moves control k by Re(conj(g) pull[k])."""
+    """Whether an answer is a root. If so, a change g of Γ moves control k by Re(conj(g) pulls[k])."""
 
     found: jax.Array
-    pull: Pair
+    pulls: list[Pair]
+
+
+class _Survey(NamedTuple):
+    """What is found once about an answer, and is not differentiated.
+
+    Attributes:
+        sound: The row is valid, and the model finite there.
+        seen: Its reading says something of the load.
+        present: The trial of the setting at which it was read.
+        there: S and its error at the answer.
+        slopes: Their derivatives along the whole range of each continuous control.
+    """
+
+    sound: jax.Array
+    seen: jax.Array
+    present: Trial | None
+    there: _Tuned
+    slopes: list[_Tuned]
+    root: _Root
+
+
+class _Refinement(NamedTuple):
+    """`quadratic` holds at `unit`, the best point so far; `trial` is tried next."""
+
+    unit: jax.Array
+    quadratic: Quadratic
+    trial: jax.Array
+    damping: jax.Array
+    count: jax.Array
 
 
 def local_matcher(
@@ -51,20 +94,28 @@ def local_matcher(
     smooth = np.array([control.levels is None for control in model.domain.controls])
     spans = (model.domain.upper - model.domain.lower).astype(controls.dtype)
 
-    def survey(row: Rows, answer: jax.Array) -> tuple[Recovered, jax.Array, Trial, Trial, _Root]:
-        found = recover(model, row)
-        trial, slopes = _trial_and_slopes(model, found.row.frequency, answer, smooth * spans)
-        problem = Problem(model, found.row.frequency, found.estimate.load, goal)
-        sound = found.valid & _finite((found.estimate.load, trial, slopes))
-        return found, sound, trial, slopes, _root(problem, answer, trial, slopes, smooth)
+    def evaluate(row: Rows, answer: jax.Array) -> tuple[Trial | None, Trial, Trial]:
+        row, _ = cleaned(model.domain, row)
+        there, along = jax.linearize(partial(try_setting, model, row.frequency), answer)
+        strides = varying_like(jnp.asarray(np.diag(spans)[smooth]), (answer, there))
+        return try_present(model, row), there, jax.vmap(along)(strides)
+
+    def survey(
+        row: Rows, answer: jax.Array, present: Trial | None, at: Trial, along: Trial
+    ) -> _Survey:
+        row, valid = cleaned(model.domain, row)
+        estimate, there = find_load(row, present), _as_pairs(at)
+        # A control at a time: a short last axis would keep the compiler from vectorising.
+        slopes = [_as_pairs(Trial(along.s[k], along.sigma[k])) for k in range(smooth.sum())]
+        problem = Problem(model, row.frequency, estimate.load, goal)
+        root = _root(problem, problem.unit(answer)[smooth], there[0], [s for s, _ in slopes])
+        sound = valid & _finite((estimate.load, there, slopes))
+        return _Survey(sound, (estimate.error() < ANYWHERE).all(), present, there, slopes, root)
 
     count = jnp.int32(len(controls))
-    found, sound, _, slopes, roots = map_blocks(
-        lambda part: jax.vmap(survey)(*part), (rows, controls), count, _ROWS_AT_ONCE
-    )
-    slopes = select(sound, slopes, jax.tree.map(jnp.zeros_like, slopes))
-    seen = (found.estimate.error() < ANYWHERE).reshape(len(sound), -1).all(axis=1)
-
+    trials = map_blocks(lambda x: jax.vmap(evaluate)(*x), (rows, controls), count, _ROWS_AT_ONCE)
+    known = jax.vmap(survey)(rows, controls, *trials)
+    sound = known.sound
     # A sound row stands in for the others, since a NaN would pass through a slope of zero.
     stand_in = jnp.argmax(sound)
 
@@ -72,136 +123,128 @@ def local_matcher(
         spare = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf[stand_in], leaf.shape), tree)
         return select(sound, tree, stop_gradient(spare))
 
-    controls = made_sound(controls)
+    controls, blank = made_sound(controls), jax.tree.map(jnp.zeros_like, known)
+    known = select(sound, known, blank)
 
     def nearby(model: Model, rows: Rows) -> dict[str, jax.Array]:
-        found = jax.vmap(lambda *row: recover(model, *row))(made_sound(rows), sound & seen)
-        frequency, load = found.row.frequency, found.estimate.load
-        trials = jax.vmap(lambda *state: try_setting(model, *state))(frequency, controls)
-        moves = jnp.zeros_like(controls)
-        if roots.pull is not None:
-            change = _change(TwoPort.of(trials.s).input_reflection(load))[:, None]
-            moves = select(sound & roots.found, (change.conj() * roots.pull).re, moves)
-        if smooth.any():
-            problems = Problem(model, frequency, load, goal)
-            moves += _moves_of_minima(problems, controls, sound & ~roots.found, smooth)
-        trials = jax.tree.map(_carried(moves), trials, slopes)
-        moved = controls + moves * spans[None]
-        fields = jax.vmap(lambda *row: report(model, *row))(found, moved, trials)
+        rows, valid = jax.vmap(partial(cleaned, model.domain))(made_sound(rows))
+        present = _known_as(known.present, jax.vmap(partial(try_present, model))(rows))
+        # An open circuit gives the same load as a nearly open one, without its overflows.
+        present = select(known.seen, present, jax.tree.map(jnp.zeros_like, present))
+        found = Recovered(rows, valid, jax.vmap(find_load)(rows, present))
+        load = found.estimate.load
+        there = _as_pairs(jax.vmap(partial(try_setting, model))(rows.frequency, controls))
+        there = _known_as(known.there, there)
+
+        problems = Problem(model, rows.frequency, load, goal)
+        minima = _moves_of_minima(problems, controls, sound & ~known.root.found, smooth)
+        change, answers = _change(there[0].input_reflection(load)), list(controls.T)
+        for number, index in enumerate(np.flatnonzero(smooth)):
+            move = minima[:, index]
+            if known.root.pulls:
+                move += (change.conj() * known.root.pulls[number]).re
+            there = jax.tree.map(partial(_carried, move), there, known.slopes[number])
+            answers[index] += move * spans[index]
+        moved = jnp.stack(answers, axis=-1)
+        fields = jax.vmap(partial(report, model))(found, moved, *there) | {"controls": moved}
         del fields["status"]
-        fields["controls"] = moved
         return select(sound, fields, stop_gradient(fields))
 
     return nearby
 
 
-def _trial_and_slopes(
-    model: Model, frequency: jax.Array, controls: jax.Array, strides: np.ndarray
-) -> tuple[Trial, Trial]:
-    """The trial, and on a leading axis its derivative along each control's stride."""
-
-    def along(direction: jax.Array) -> tuple[Trial, Trial]:
-        return jax.jvp(lambda at: try_setting(model, frequency, at), (controls,), (direction,))
-
-    directions = varying_like(jnp.asarray(np.diag(strides), controls.dtype), controls)
-    return jax.vmap(along, out_axes=(None, 0))(directions)
-
-
-def _root(
-    problem: Problem, controls: jax.Array, trial: Trial, slopes: Trial, smooth: np.ndarray
-) -> _Root:
+def _root(problem: Problem, unit: jax.Array, s: TwoPort, slopes: list[TwoPort]) -> _Root:
     """Solve Γ + J dc = 0. With more than two free controls, take the shortest such move."""
-    if problem.goal != Goal() or smooth.sum() < 2:
-        return _Root(jnp.array(False), None)  # type: ignore[arg-type]
-    gamma, reflect = jax.linearize(lambda s: TwoPort.of(s).input_reflection(problem.load), trial.s)
-    unit = problem.unit(controls)
-    jacobian = jax.vmap(reflect)(slopes.s) * ((unit > 0) & (unit < 1)).astype(unit.dtype)
+    if problem.goal != Goal() or len(slopes) < 2:
+        return _Root(jnp.array(False), [])
+    gamma, reflect = jax.linearize(lambda s: s.input_reflection(problem.load), s)
+    free = ((unit > 0) & (unit < 1)).astype(unit.dtype)
+    jacobian = [reflect(slope) * free[k] for k, slope in enumerate(slopes)]
     # From the 2 x 2 minors (Cauchy-Binet), since J Jᵀ would square the condition number.
-    minors = (jacobian[:, None].conj() * jacobian[None]).im
-    area = jnp.sum(minors**2) / 2
-    total = jax.tree.map(lambda part: jnp.sum(minors * part[None], axis=1), jacobian)
-    pull = Pair(-total.im, total.re) * (1 / jnp.maximum(area, _TINY))
-    step = (gamma[None].conj() * pull).re
-    inside = (unit + step >= 0) & (unit + step <= 1)
-    found = (abs(gamma) < _NEARLY_ZERO) & (area > _TINY) & ((abs(step) < _NEAR_ROOT) & inside).all()
-    return _Root(found, select(found, pull, pull * 0))
+    minors = [[(one.conj() * other).im for other in jacobian] for one in jacobian]
+    area = sum(minor**2 for row in minors for minor in row) / 2
+    found, pulls = (abs(gamma) < _NEARLY_ZERO) & (area > _TINY), []
+    for k, row in enumerate(minors):
+        total = reduce(Pair.__add__, map(Pair.__mul__, jacobian, row))
+        pulls.append(Pair(-total.im / area, total.re / area))
+        step = (gamma.conj() * pulls[k]).re
+        found &= (abs(step) < _NEAR_ROOT) & (unit[k] + step >= 0) & (unit[k] + step <= 1)
+    return _Root(found, select(found, pulls, jax.tree.map(jnp.zeros_like, pulls)))
 
 
 def _moves_of_minima(
     problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray
 ) -> jax.Array:
     """Zeros `(N, K)` whose derivatives, in the wanted rows, are the moves of their minima."""
+    if not smooth.any():
+        return jnp.zeros_like(controls)
     total, goal = len(wanted), problems.goal
-    block = min(max(_BLOCK, total // 256), total)
-    # The wanted rows come first, so that most blocks have nothing to do.
-    order = jnp.pad(jnp.argsort(~wanted), (0, -total % block), constant_values=total)
-    order = order.reshape(-1, block)
-    rows = problems.frequency, problems.load, controls
-    parts = jax.tree.map(lambda leaf: jnp.take(leaf, order, axis=0, mode="clip"), rows)
-    live = jnp.take(wanted, order, mode="fill", fill_value=False)
-
     fixed = stop_gradient(Partitioned.of(problems.model)).whole()
+    rows = problems.frequency, problems.load
+    units, inverses = _settle(Problem(fixed, *stop_gradient(rows), goal), controls, wanted, smooth)
+    wanted &= (inverses != 0).any(axis=(1, 2))
 
-    def settle(frequency: jax.Array, load: Pair, controls: jax.Array) -> tuple[jax.Array, ...]:
-        return _settle(Problem(fixed, frequency, load, goal), controls, smooth)
-
-    def settle_block(part: Any) -> Any:
-        return jax.vmap(settle)(*jax.tree.map(lambda leaf: leaf[0], part))
-
-    busy = live.any(axis=1)
-    units, inverses = map_blocks(
-        lambda part: jax.tree.map(lambda leaf: leaf[None], settle_block(part)),
-        stop_gradient(parts),
-        busy.sum(dtype=jnp.int32),
-        1,
-    )
-    live &= (inverses != 0).any(axis=(2, 3))
+    # The wanted rows come first, so that most blocks have nothing to do.
+    block = min(max(_BUCKET, -(-total // _BLOCKS)), total)
+    order = jnp.full(total + -total % block, total, jnp.int32)
+    places = jnp.where(wanted, running_total(wanted) - 1, order.size)
+    order = order.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop").reshape(-1, block)
 
     def move(live: jax.Array, row: Any, unit: jax.Array, inverse: jax.Array) -> jax.Array:
         # What is not live may be singular, so nothing may flow through it.
-        frequency, load = select(live, row[:2], (stop_gradient(row[0]), row[1] * 0))
+        frequency, load = select(live, row, (stop_gradient(row[0]), row[1] * 0))
         problem = Problem(problems.model, frequency, load, goal)
         gradient = jax.grad(_smooth_cost, argnums=1)(problem, jnp.where(live, unit, 0.5))
         return jnp.where(live, -jnp.sum(inverse * _change(gradient)[None], axis=1), 0)
 
     # Checkpointed, or reverse mode would keep every block's activations, busy or not.
     @jax.checkpoint
-    def move_block(part: Any) -> jax.Array:
-        busy, *rest = part
-        return jax.lax.cond(busy, lambda: jax.vmap(move)(*rest), lambda: 0 * rest[2])
+    def move_block(moves: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
+        def add() -> jax.Array:
+            part = jax.tree.map(
+                lambda x: jnp.take(x, numbers, 0, mode="clip"), (rows, units, inverses)
+            )
+            return moves.at[numbers].add(jax.vmap(move)(numbers < total, *part), mode="drop")
 
-    moves = jax.lax.map(move_block, (busy, live, parts, units, inverses))
-    moves = moves.reshape(order.size, -1)
-    return jnp.zeros_like(controls).at[order.ravel()].add(moves, mode="drop")
+        return jax.lax.cond(numbers[0] < total, add, lambda: moves), None
+
+    return jax.lax.scan(move_block, varying_like(jnp.zeros_like(units), units), order)[0]
 
 
 def _settle(
-    problem: Problem, controls: jax.Array, smooth: np.ndarray
+    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray
 ) -> tuple[jax.Array, jax.Array]:
-    """The minimum next to an answer, and the inverse curvature there: zero if there is none."""
-    start = jnp.clip(problem.unit(controls), 0, 1)
+    """The minimum next to each wanted answer, and the inverse curvature there, or else zero."""
 
-    def expand(unit: jax.Array) -> Quadratic:
+    def refine(
+        last: _Refinement, frequency: jax.Array, load: Pair
+    ) -> tuple[_Refinement, jax.Array]:
+        problem = Problem(problems.model, frequency, load, problems.goal)
+
         def slope(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
             value, gradient = jax.value_and_grad(_smooth_cost, argnums=1)(problem, at)
             return gradient, (value, gradient)
 
-        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(unit)
-        return Quadratic(value, gradient, curvature)
+        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(last.trial)
+        tried = last.trial, Quadratic(value, gradient, curvature)
+        better = value <= last.quadratic.value * (1 + 4 * jnp.finfo(value.dtype).eps)
+        unit, quadratic = select(better, tried, (last.unit, last.quadratic))
+        damping = jnp.where(better, last.damping / 30, jnp.maximum(last.damping * 30, 1e-3))
+        trial = jnp.clip(unit + damped_move(quadratic, unit, damping, jnp.asarray(~smooth)), 0, 1)
+        done = (abs(trial - unit) < _FINEST_MOVE).all() | (last.count + 1 >= _REFINEMENTS)
+        return _Refinement(unit, quadratic, trial, damping, last.count + 1), done
 
-    def refine(_: Any, last: tuple) -> tuple:
-        unit, quadratic, trial, damping = last
-        tried = expand(trial)
-        better = tried.value <= quadratic.value * (1 + 4 * jnp.finfo(unit.dtype).eps)
-        unit, quadratic = select(better, (trial, tried), (unit, quadratic))
-        damping = jnp.where(better, damping / 30, jnp.maximum(damping * 30, 1e-3))
-        move = damped_move(quadratic, unit, damping, jnp.asarray(~smooth))
-        return unit, quadratic, jnp.clip(unit + move, 0, 1), damping
+    start = jnp.clip(problems.unit(controls), 0, 1)
+    zeros = jnp.zeros_like(start)
+    unknown = Quadratic(zeros[:, 0] + jnp.inf, zeros, zeros[:, None] * zeros[:, :, None])
+    first = _Refinement(start, unknown, start, zeros[:, 0], zeros[:, 0])
+    slots = min(len(wanted), max(_BUCKET, len(wanted) // 128))
+    last = work_off(jax.vmap(refine), first, wanted, slots, problems.frequency, problems.load)
+    return last.unit, jax.vmap(partial(_inverse_curvature, smooth))(start, last)
 
-    unknown = Quadratic(start[0] + jnp.inf, 0 * start, jnp.diag(0 * start))
-    first = varying_like((start, unknown, start, 0 * start[0]), (start, problem.load))
-    unit, (_, gradient, curvature), *_ = jax.lax.fori_loop(0, _REFINEMENTS, refine, first)
 
+def _inverse_curvature(smooth: np.ndarray, start: jax.Array, last: _Refinement) -> jax.Array:
+    unit, (_, gradient, curvature) = last.unit, last.quadratic
     free = smooth & ~(((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0)))
     both, identity = free[:, None] & free[None], jnp.eye(len(unit), dtype=unit.dtype)
     # Along a valley of equally good settings, the ridge picks the shortest move.
@@ -211,7 +254,7 @@ def _settle(
     remaining = jnp.sum(inverse * gradient[None], axis=1)
     settled = (abs(remaining) < _SETTLED) & (abs(unit - start) < _NEAR_MINIMUM)
     minimum = (settled & (jnp.diag(inverse) >= 0)).all() & jnp.isfinite(inverse).all()
-    return jnp.where(minimum, unit, start), jnp.where(minimum, inverse, 0)
+    return jnp.where(minimum, inverse, 0)
 
 
 def _smooth_cost(problem: Problem, unit: jax.Array) -> jax.Array:
@@ -225,18 +268,27 @@ def _smooth_cost(problem: Problem, unit: jax.Array) -> jax.Array:
     return SOFTNESS * jax.nn.logsumexp(magnitude / SOFTNESS)
 
 
+def _as_pairs(trial: Trial) -> _Tuned:
+    return TwoPort.of(trial.s), trial.sigma
+
+
 def _change(value: Any) -> Any:
     """Zero, with the derivatives of the value."""
     return value - stop_gradient(value)
 
 
-def _carried(moves: jax.Array) -> Callable[[jax.Array, jax.Array], jax.Array]:
-    def carry(value: jax.Array, slopes: jax.Array) -> jax.Array:
-        shaped = moves.reshape(moves.shape + (1,) * (value.ndim - 1)).astype(value.dtype)
-        return value + jnp.sum(slopes * shaped, axis=1)
+def _carried(move: jax.Array, value: jax.Array, slope: jax.Array) -> jax.Array:
+    return value + slope * move.reshape(move.shape + (1,) * (value.ndim - 1))
 
-    return carry
+
+@jax.custom_jvp
+def _known_as(value: Any, computed: Any) -> Any:
+    """The same value twice. If nothing moves the second, the compiler need not compute it."""
+    return value
+
+
+_known_as.defjvp(lambda values, moves: (values[0], moves[1]))
 
 
 def _finite(tree: Any) -> jax.Array:
-    return jnp.stack([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(tree)]).all()
+    return jnp.isfinite(reduce(jnp.add, jax.tree.leaves(tree))).all()

@@ -6,6 +6,7 @@ Outside `jit` NumPy broadcasts them, which compiles nothing and makes one transf
 import math
 import warnings
 from functools import lru_cache
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -36,19 +37,24 @@ class Layout(NamedTuple):
     tolerance: bool
 
     def unpack(self, table: Any) -> Rows:
-        width = self.points or 1
-        frequency, re, im = (
-            table[part * width : (part + 1) * width].T if self.points else table[part]
-            for part in range(3)
-        )
-        limit, noise, first = table[3 * width], table[3 * width + 1], 3 * width + 2
-        controls = table[first : first + self.controls].T if self.controls else None
-        tolerance = table[-1] if self.tolerance else None
+        """The rows of a table, or of a list of its blocks."""
+        if not isinstance(table, list):
+            width = self.points or 1
+            edges = [0, width, 2 * width, *range(3 * width, len(table) + 1)]
+            table = [table[first:last] for first, last in pairwise(edges)]
+        frequency, re, im = (block.T if self.points else block[0] for block in table[:3])
+        limit, noise, *others = (block[0] for block in table[3:])
+        xp: Any = np if isinstance(limit, np.ndarray) else jax.numpy
+        controls = xp.stack(others[: self.controls], axis=-1) if self.controls else None
+        tolerance = others[-1] if self.tolerance else None
         return Rows(frequency, Pair(re, im), limit, noise, controls, tolerance)
 
 
 class Packed(NamedTuple):
-    """`table` has a column for each entry of an array of `shape`."""
+    """`table` has a column for each entry of an array of `shape`.
+
+    Traced arguments stay a list of its blocks, so that a derivative sees which of them move.
+    """
 
     table: Any
     layout: Layout
@@ -82,17 +88,20 @@ def pack(domain: Domain, inputs: list[Any], across: bool) -> Packed:
     heights = [points or 1] * 3 + [1] * len(lines)
 
     real = jax.dtypes.canonicalize_dtype(np.float64)
+    count = math.prod(leading)
     if traced:
-        shapes = [(height, *leading) for height in heights]
-        table = xp.concatenate(list(map(xp.broadcast_to, (x.astype(real) for x in blocks), shapes)))
-    else:
-        # Filled in place, in the device's type: for a fast solver every copy counts.
-        table, first = np.empty((sum(heights), *leading), real), 0
-        with np.errstate(over="ignore"):
-            for block, height in zip(blocks, heights, strict=True):
-                table[first : first + height] = block
-                first += height
-    return Packed(table.reshape(len(table), math.prod(leading)), layout, leading)
+        filled = [
+            xp.broadcast_to(block.astype(real), (height, *leading)).reshape(height, count)
+            for block, height in zip(blocks, heights, strict=True)
+        ]
+        return Packed(filled, layout, leading)
+    # Filled in place, in the device's type: for a fast solver every copy counts.
+    table, first = np.empty((sum(heights), *leading), real), 0
+    with np.errstate(over="ignore"):
+        for block, height in zip(blocks, heights, strict=True):
+            table[first : first + height] = block
+            first += height
+    return Packed(table.reshape(len(table), count), layout, leading)
 
 
 def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array) -> None:

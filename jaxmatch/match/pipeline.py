@@ -128,17 +128,18 @@ def match_rows(
         controls=controls,
         evaluations=jnp.where(found.valid, search.evaluations, 0),
         iterations=search.iterations,
-        **jax.vmap(partial(report, model))(found, controls, trials),
+        **jax.vmap(partial(report, model))(found, controls, TwoPort.of(trials.s), trials.sigma),
     )
 
 
-def recover(model: Model, row: Rows, readable: jax.Array | None = None) -> Recovered:
-    """Check one row, and find its load.
+def recover(model: Model, row: Rows) -> Recovered:
+    """Check one row, and find its load."""
+    row, valid = cleaned(model.domain, row)
+    return Recovered(row, valid, find_load(row, try_present(model, row)))
 
-    A row that is known not to be `readable` is read through an open circuit. That gives it the
-    same load, but keeps the overflows of a nearly open one out of the derivatives.
-    """
-    domain = model.domain
+
+def cleaned(domain: Domain, row: Rows) -> tuple[Rows, jax.Array]:
+    """The row with whatever is unusable replaced, and whether it was all usable."""
     usable = in_band(domain, row.frequency) & jnp.isfinite(row.gamma.power())
     valid = usable.all() & jnp.isfinite(row.noise) & (row.noise >= 0) & (row.limit > 0)
     if row.tolerance is not None:
@@ -147,18 +148,24 @@ def recover(model: Model, row: Rows, readable: jax.Array | None = None) -> Recov
     gamma = select(usable, row.gamma, Pair.of(jnp.zeros_like(frequency)))
     row = row._replace(frequency=frequency, gamma=gamma)
     if row.controls is None:
-        return Recovered(row, valid, LoadEstimate.exactly(gamma))
+        return row, valid
     settable = in_range(domain, row.controls)
     controls = jnp.where(settable, row.controls, _middle(domain))
-    present = try_setting(model, frequency, controls)
-    if readable is not None:
-        present = select(readable, present, jax.tree.map(jnp.zeros_like, present))
-    estimate = estimate_load(TwoPort.of(present.s), gamma, row.noise, present.sigma)
+    return row._replace(controls=controls), valid & settable
+
+
+def find_load(row: Rows, present: Trial | None) -> LoadEstimate:
+    """The load of a clean row: as given, or behind the setting at which it was read."""
+    if present is None:
+        return LoadEstimate.exactly(row.gamma)
+    estimate = estimate_load(TwoPort.of(present.s), row.gamma, row.noise, present.sigma)
     # With no knowledge of the load, aim at 50 ohm: that setting lets the next reading see it.
-    load = select(estimate.error() < ANYWHERE, estimate.load, Pair.of(0))
-    return Recovered(
-        row._replace(controls=controls), valid & settable, estimate._replace(load=load)
-    )
+    return estimate._replace(load=select(estimate.error() < ANYWHERE, estimate.load, Pair.of(0)))
+
+
+def try_present(model: Model, row: Rows) -> Trial | None:
+    """The trial of the setting at which a row was read, if it is a reading."""
+    return None if row.controls is None else try_setting(model, row.frequency, row.controls)
 
 
 def try_setting(model: Model, frequency: jax.Array, controls: jax.Array) -> Trial:
@@ -169,15 +176,15 @@ def try_setting(model: Model, frequency: jax.Array, controls: jax.Array) -> Tria
 
 
 def report(
-    model: Model, found: Recovered, controls: jax.Array, trial: Trial
+    model: Model, found: Recovered, controls: jax.Array, s: TwoPort, sigma: jax.Array
 ) -> dict[str, jax.Array]:
-    """The fields of one row's result that follow from the trial of its setting."""
-    (row, valid, estimate), s = found, TwoPort.of(trial.s)
+    """The fields of one row's result that follow from S, and its error, at its setting."""
+    row, valid, estimate = found
     gamma = s.input_reflection(estimate.load)
     stray = None
     if row.tolerance is not None:
         estimate, stray = _with_tolerance(model, found, controls)
-    error = tuned_error(s, estimate, trial.sigma, stray)
+    error = tuned_error(s, estimate, sigma, stray)
     status = judge(abs(gamma), error, estimate, row.limit)
     # Across frequencies, one sure failure outweighs any doubt.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())

@@ -72,12 +72,13 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
     count, place = math.prod(plan.shape), plan.placement
     pool = plan.pool or (CPU_POOL if place.platform == "cpu" else ACCELERATOR_POOL)
     program = _Program(plan.goal, plan.layout, None, pool, place.mesh)
+    blocks = jax.tree.leaves(job.table)
     if is_tracing() or any(map(is_traced, jax.tree.leaves(job))):
-        table = job.table if count else jnp.zeros((len(job.table), 1))
+        table: Any = jnp.pad(jnp.concatenate(blocks), [(0, 0), (0, int(count == 0))])
         header = jnp.append(job.seed, np.array([count, 0], np.uint32))
         return _traceable(job.model, job.solver, table, header, program._replace(shape=plan.shape))
 
-    table, seed = np.asarray(job.table), np.asarray(job.seed)
+    table, seed = np.concatenate(blocks) if blocks[1:] else blocks[0], np.asarray(job.seed)
     in_lanes = pool is CPU_POOL and place.mesh is None and count != 1
     if in_lanes:
         program, length = program._replace(pool=LANE_POOL), CHUNK
