@@ -14,10 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxmatch.backend.loops import map_blocks, running_total, work_off
+from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.backend.trees import Partitioned, select, varying_like
+from jaxmatch.backend.trees import select, varying_like
 from jaxmatch.domain import Model
+from jaxmatch.match.minima import change_of, moves_of_minima
 from jaxmatch.match.pipeline import (
     Recovered,
     Rows,
@@ -31,20 +32,10 @@ from jaxmatch.match.pipeline import (
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.problem import Goal, Problem
-from jaxmatch.solvers.stages.quadratic import SOFTNESS, Quadratic, damped_move, solve_small
 
 # An answer is a root if Γ is under this, and Newton's step under this share of each range.
 _NEARLY_ZERO = 0.02
 _NEAR_ROOT = 0.002
-# Any other answer is refined, since a solver stops short of the minimum. It has a slope only if
-# that settles, within this share of each range.
-_REFINEMENTS = 12
-_FINEST_MOVE = 1e-5
-_SETTLED = 1e-3
-_NEAR_MINIMUM = 0.25
-# Rows whose answer is no root need second derivatives. They go a few at a time.
-_BUCKET = 64
-_BLOCKS = 16
 _ROWS_AT_ONCE = 1024
 _TINY = 1e-20
 
@@ -75,16 +66,6 @@ class _Survey(NamedTuple):
     there: _Tuned
     slopes: list[_Tuned]
     root: _Root
-
-
-class _Refinement(NamedTuple):
-    """`quadratic` holds at `unit`, the best point so far; `trial` is tried next."""
-
-    unit: jax.Array
-    quadratic: Quadratic
-    trial: jax.Array
-    damping: jax.Array
-    count: jax.Array
 
 
 def local_matcher(
@@ -137,8 +118,8 @@ def local_matcher(
         there = _known_as(known.there, there)
 
         problems = Problem(model, rows.frequency, load, goal)
-        minima = _moves_of_minima(problems, controls, sound & ~known.root.found, smooth)
-        change, answers = _change(there[0].input_reflection(load)), list(controls.T)
+        minima = moves_of_minima(problems, controls, sound & ~known.root.found, smooth)
+        change, answers = change_of(there[0].input_reflection(load)), list(controls.T)
         for number, index in enumerate(np.flatnonzero(smooth)):
             move = minima[:, index]
             if known.root.pulls:
@@ -172,109 +153,8 @@ def _root(problem: Problem, unit: jax.Array, s: TwoPort, slopes: list[TwoPort]) 
     return _Root(found, select(found, pulls, jax.tree.map(jnp.zeros_like, pulls)))
 
 
-def _moves_of_minima(
-    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray
-) -> jax.Array:
-    """Zeros `(N, K)` whose derivatives, in the wanted rows, are the moves of their minima."""
-    if not smooth.any():
-        return jnp.zeros_like(controls)
-    total, goal = len(wanted), problems.goal
-    fixed = stop_gradient(Partitioned.of(problems.model)).whole()
-    rows = problems.frequency, problems.load
-    units, inverses = _settle(Problem(fixed, *stop_gradient(rows), goal), controls, wanted, smooth)
-    wanted &= (inverses != 0).any(axis=(1, 2))
-
-    # The wanted rows come first, so that most blocks have nothing to do.
-    block = min(max(_BUCKET, -(-total // _BLOCKS)), total)
-    order = jnp.full(total + -total % block, total, jnp.int32)
-    places = jnp.where(wanted, running_total(wanted) - 1, order.size)
-    order = order.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop").reshape(-1, block)
-
-    def move(live: jax.Array, row: Any, unit: jax.Array, inverse: jax.Array) -> jax.Array:
-        # What is not live may be singular, so nothing may flow through it.
-        frequency, load = select(live, row, (stop_gradient(row[0]), row[1] * 0))
-        problem = Problem(problems.model, frequency, load, goal)
-        gradient = jax.grad(_smooth_cost, argnums=1)(problem, jnp.where(live, unit, 0.5))
-        return jnp.where(live, -jnp.sum(inverse * _change(gradient)[None], axis=1), 0)
-
-    # Checkpointed, or reverse mode would keep every block's activations, busy or not.
-    @jax.checkpoint
-    def move_block(moves: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
-        def add() -> jax.Array:
-            part = jax.tree.map(
-                lambda x: jnp.take(x, numbers, 0, mode="clip"), (rows, units, inverses)
-            )
-            return moves.at[numbers].add(jax.vmap(move)(numbers < total, *part), mode="drop")
-
-        return jax.lax.cond(numbers[0] < total, add, lambda: moves), None
-
-    return jax.lax.scan(move_block, varying_like(jnp.zeros_like(units), units), order)[0]
-
-
-def _settle(
-    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray
-) -> tuple[jax.Array, jax.Array]:
-    """The minimum next to each wanted answer, and the inverse curvature there, or else zero."""
-
-    def refine(
-        last: _Refinement, frequency: jax.Array, load: Pair
-    ) -> tuple[_Refinement, jax.Array]:
-        problem = Problem(problems.model, frequency, load, problems.goal)
-
-        def slope(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            value, gradient = jax.value_and_grad(_smooth_cost, argnums=1)(problem, at)
-            return gradient, (value, gradient)
-
-        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(last.trial)
-        tried = last.trial, Quadratic(value, gradient, curvature)
-        better = value <= last.quadratic.value * (1 + 4 * jnp.finfo(value.dtype).eps)
-        unit, quadratic = select(better, tried, (last.unit, last.quadratic))
-        damping = jnp.where(better, last.damping / 30, jnp.maximum(last.damping * 30, 1e-3))
-        trial = jnp.clip(unit + damped_move(quadratic, unit, damping, jnp.asarray(~smooth)), 0, 1)
-        done = (abs(trial - unit) < _FINEST_MOVE).all() | (last.count + 1 >= _REFINEMENTS)
-        return _Refinement(unit, quadratic, trial, damping, last.count + 1), done
-
-    start = jnp.clip(problems.unit(controls), 0, 1)
-    zeros = jnp.zeros_like(start)
-    unknown = Quadratic(zeros[:, 0] + jnp.inf, zeros, zeros[:, None] * zeros[:, :, None])
-    first = _Refinement(start, unknown, start, zeros[:, 0], zeros[:, 0])
-    slots = min(len(wanted), max(_BUCKET, len(wanted) // 128))
-    last = work_off(jax.vmap(refine), first, wanted, slots, problems.frequency, problems.load)
-    return last.unit, jax.vmap(partial(_inverse_curvature, smooth))(start, last)
-
-
-def _inverse_curvature(smooth: np.ndarray, start: jax.Array, last: _Refinement) -> jax.Array:
-    unit, (_, gradient, curvature) = last.unit, last.quadratic
-    free = smooth & ~(((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0)))
-    both, identity = free[:, None] & free[None], jnp.eye(len(unit), dtype=unit.dtype)
-    # Along a valley of equally good settings, the ridge picks the shortest move.
-    ridge = 2 * jnp.finfo(unit.dtype).eps * jnp.sum(jnp.where(both, curvature * identity, 0))
-    matrix = jnp.where(both, curvature + ridge * identity, identity)
-    inverse = jnp.where(both, solve_small(matrix, identity), 0)
-    remaining = jnp.sum(inverse * gradient[None], axis=1)
-    settled = (abs(remaining) < _SETTLED) & (abs(unit - start) < _NEAR_MINIMUM)
-    minimum = (settled & (jnp.diag(inverse) >= 0)).all() & jnp.isfinite(inverse).all()
-    return jnp.where(minimum, inverse, 0)
-
-
-def _smooth_cost(problem: Problem, unit: jax.Array) -> jax.Array:
-    """A function with the cost's minima, and with its corners rounded off."""
-    shortfall = problem.response(problem.setting(unit)).shortfall
-    if problem.goal.across is None or problem.goal == Goal("gain", "mean"):
-        return shortfall.mean()
-    magnitude = jnp.sqrt(abs(shortfall) + SOFTNESS**2)
-    if problem.goal.across == "mean":
-        return magnitude.mean()
-    return SOFTNESS * jax.nn.logsumexp(magnitude / SOFTNESS)
-
-
 def _as_pairs(trial: Trial) -> _Tuned:
     return TwoPort.of(trial.s), trial.sigma
-
-
-def _change(value: Any) -> Any:
-    """Zero, with the derivatives of the value."""
-    return value - stop_gradient(value)
 
 
 def _carried(move: jax.Array, value: jax.Array, slope: jax.Array) -> jax.Array:

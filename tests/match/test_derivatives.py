@@ -167,34 +167,30 @@ def test_with_three_controls_the_setting_moves_so_as_to_stay_matched():
 def test_weights_have_slopes_and_bad_rows_leave_them_alone(compact, cases, strict):
     frequency, reading, present = (np.array(column[:60]) for column in visible(cases))
     frequency[0], reading[1], present[2], present[3, 1] = np.nan, np.inf, np.nan, 0
-    weights = np.zeros(60, np.float32)
 
     @jax.jit
     @jax.value_and_grad
     def total(inputs, weights):
-        result = jm.match_batch(*inputs)
-        rows = result.controls.sum(axis=1) + abs(result.gamma) + result.gamma_load.real
-        return jnp.sum(weights * (rows + result.gain + result.gamma_error))
+        result = jm.match_batch(*inputs, solver=jm.solvers.Newton(threshold=1e-5))
+        others = abs(result.gamma) + result.gamma_load.real + result.gain + result.gamma_error
+        return jnp.sum(weights * jnp.column_stack([result.controls, others]))
 
-    inputs = compact, frequency, reading, present
-    everything = total(inputs, weights + 1)[1]
+    everything = total((compact, frequency, reading, present), np.ones((60, 3), np.float32))[1]
     assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(everything))
     assert not any(leaf[:3].any() for leaf in everything[1:])
 
-    row = 4 + np.argmin(jm.match_batch(compact, *(x[4:60] for x in visible(cases))).gamma_error)
-    solver = jm.solvers.Newton(threshold=1e-5)
+    row = 4 + np.argmin(jm.match_batch(compact, *visible(cases)).gamma_error[4:60])
+    one_control, params = np.zeros((60, 3), np.float32), compact.network.params
+    one_control[row, 0] = 1
 
     def setting(bias):
-        params = compact.network.params | {
-            "layer_05": compact.network.params["layer_05"] | {"bias": bias}
-        }
-        model = compact.replace(network=compact.network.replace(params=params))
-        return jm.match_batch(
-            model, frequency[row], reading[row], present[row], solver=solver
-        ).controls
+        changed = params | {"layer_05": params["layer_05"] | {"bias": np.float32(bias)}}
+        model = compact.replace(network=compact.network.replace(params=changed))
+        return total((model, frequency, reading, present), one_control)
 
-    bias = compact.network.params["layer_05"]["bias"]
-    close(jax.jacrev(setting)(bias), differences(setting, np.asarray(bias), 2e-3), 0.05)
+    bias = np.asarray(params["layer_05"]["bias"])
+    slopes = setting(bias)[1][0].network.params["layer_05"]["bias"]
+    close(slopes, differences(lambda bias: setting(bias)[0], bias, 2e-3), 0.05)
 
 
 def test_a_model_that_gives_nan_in_one_row_spoils_no_sum():

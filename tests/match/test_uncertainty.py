@@ -5,7 +5,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch import Status
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.match.pipeline import Recovered, Rows, Trial, report
+from jaxmatch.match.pipeline import Recovered, Rows, report
 from jaxmatch.match.tolerance import strays
 from jaxmatch.match.uncertainty import SIGMAS, LoadEstimate, estimate_load, judge, tuned_error
 from jaxmatch.models.cables import Cables
@@ -227,5 +227,5 @@ def test_the_tuned_error_is_unknown_with_the_load_even_behind_an_opaque_tuner():
 def test_one_setting_for_several_frequencies_has_the_status_of_the_worst(loads, status):
     row = Rows(np.float32([1e9, 2e9]), Pair.of(loads), np.float32(0.2), np.float32(0), None, None)
     found = Recovered(row, np.True_, LoadEstimate.exactly(row.gamma))
-    wire = Trial(np.complex64([[[0, 1], [1, 0]]] * 2), np.float32(0.01))
-    assert report(Reactance(), found, np.zeros(1), wire)["status"] == status.value
+    wire = (TwoPort.of([[[0, 1], [1, 0]]] * 2), np.float32(0.01))
+    assert report(Reactance(), found, np.zeros(1), *wire)["status"] == status.value
