@@ -11,13 +11,13 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 from jaxmatch.domain import describe_band
+from jaxmatch.fitting.switched.advice import weak_share
 from jaxmatch.io.atomic import check_writable
-from jaxmatch.models.accuracy import UNKNOWN
+from jaxmatch.models.accuracy import UNKNOWN, WEAK
 from jaxmatch.models.fitted import FittedModel, describe_setting
+from jaxmatch.models.switched import SwitchedModel
 from jaxmatch.study.tables import Table
 
-# From here up, the error takes a good part of the usual limit on |Γ|.
-_WEAK = 0.01
 _MOST_WEAK_PLACES = 4
 _ENDINGS = {
     "measurements": r"\.([syz]\d+p|ts|csv|tsv|mdf|mdif|cti|citi)",
@@ -58,6 +58,8 @@ def print_model(model: FittedModel) -> None:
         print(f"state:    {describe_setting(model.domain, state)} was set aside")
     for low, high, error in [] if accuracy.gaps is None else accuracy.gaps.tolist():
         print(f"gap:      {describe_band((low, high))} was not measured; error up to {error:.1g}")
+    if isinstance(model, SwitchedModel):
+        print(f"weak:     {weak_share(model):.0%} of the useful words have an error over {WEAK}")
     for place in _weak_places(model):
         print(f"weak:     {place}")
 
@@ -83,16 +85,18 @@ def _weak_places(model: FittedModel) -> Iterator[str]:
         low, high = (float(f"{edge:.4g}") for edge in edges[[run[0], run[-1] + 1]])
         return f"{sigma[run].max():.1g}, near {setting} at {describe_band((low, high))}"
 
-    weak = worst > _WEAK
+    weak = worst > WEAK
     if not weak.any():
-        yield f"nowhere; the largest error is {described(rows[[worst.argmax()]])}"
+        # A switched model's map leaves out the error of each word.
+        if not isinstance(model, SwitchedModel):
+            yield f"nowhere; the largest error is {described(rows[[worst.argmax()]])}"
         return
     changes = np.flatnonzero(np.diff(weak)) + 1
     runs = np.split(rows, changes)[not weak[0] :: 2]
     runs.sort(key=lambda run: -sigma[run].mean())
     for run in runs[:_MOST_WEAK_PLACES]:
-        share = max(np.mean(sigma[run] > _WEAK), 0.01)
-        yield f"{share:.0%} of settings have an error over {_WEAK}, up to {described(run)}"
+        share = max(np.mean(sigma[run] > WEAK), 0.01)
+        yield f"{share:.0%} of settings have an error over {WEAK}, up to {described(run)}"
     if len(runs) > _MOST_WEAK_PLACES:
         yield f"and {len(runs) - _MOST_WEAK_PLACES} more places; --plot draws them all"
 

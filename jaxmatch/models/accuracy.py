@@ -9,6 +9,8 @@ from jaxmatch.domain import ArrayLike, real_array
 
 # The error of a model that knows nothing: passive S-parameters are no larger.
 UNKNOWN = 1.0
+# From here up, the error takes a good part of the usual limit on |Γ|.
+WEAK = 0.01
 
 
 @struct.dataclass

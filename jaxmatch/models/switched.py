@@ -1,6 +1,8 @@
 """The switched model: one fixed linear network, with a port for each switch or element."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -19,6 +21,8 @@ from jaxmatch.models.series import chebyshev, sum_series, to_unit
 from jaxmatch.reflection import TwoPort
 
 Values = TypeVar("Values", Pair, jax.Array)
+
+_BLOCK = 256
 
 
 @struct.dataclass
@@ -122,8 +126,7 @@ class WordAccuracy(Accuracy):
         """
         if controls is None:
             return Accuracy.sigma_at(self, frequency)
-        state = broadcast_state(self.domain, frequency, controls)
-        return self.sigma_of(self.network.solve(self.domain, *state), *state)
+        return _in_blocks(_sigma_at, self, *broadcast_state(self.domain, frequency, controls))
 
     def sigma_of(self, solved: Solved, frequency: jax.Array, controls: jax.Array) -> jax.Array:
         """`sigma_at`, where the network is solved already."""
@@ -184,8 +187,7 @@ class SwitchedModel(FittedModel):
 
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
-        frequency, controls = broadcast_state(self.domain, frequency, controls)
-        return self.s_of(self.network.solve(self.domain, frequency, controls), frequency).matrix()
+        return _in_blocks(_s_params, self, *broadcast_state(self.domain, frequency, controls))
 
     def s_of(self, solved: Solved, frequency: jax.Array) -> TwoPort:
         """S at the far ends of the cables, where the network is solved already."""
@@ -207,6 +209,33 @@ class SwitchedModel(FittedModel):
         named = {0: "a selector", 1: "one element"}
         pairs = zip(self.domain.names, self.network.ports, strict=True)
         return ", ".join(f"{name} as {named.get(n, f'{n} switches')}" for name, n in pairs)
+
+
+def _s_params(model: SwitchedModel, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    return model.s_of(model.network.solve(model.domain, frequency, controls), frequency).matrix()
+
+
+def _sigma_at(accuracy: WordAccuracy, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    solved = accuracy.network.solve(accuracy.domain, frequency, controls)
+    return accuracy.sigma_of(solved, frequency, controls)
+
+
+@partial(jax.jit, static_argnums=0)
+def _in_blocks(
+    function: Callable[..., jax.Array], owner: object, frequency: jax.Array, controls: jax.Array
+) -> jax.Array:
+    """`function(owner, frequency, controls)`. A word takes kilobytes, so many take turns."""
+    shape, count = np.broadcast_shapes(frequency.shape, controls.shape[:-1]), controls.shape[-1]
+    total = math.prod(shape)
+    if total <= 2 * _BLOCK:
+        return function(owner, frequency, controls)
+    padding = (0, -total % _BLOCK)
+    frequency = jnp.pad(jnp.broadcast_to(frequency, shape).ravel(), padding, "edge")
+    controls = jnp.broadcast_to(controls, (*shape, count)).reshape(total, count)
+    controls = jnp.pad(controls, [padding, (0, 0)], "edge")
+    blocks = frequency.reshape(-1, _BLOCK), controls.reshape(-1, _BLOCK, count)
+    results = jax.lax.map(lambda block: function(owner, *block), blocks)
+    return results.reshape(-1, *results.shape[2:])[:total].reshape(*shape, *results.shape[2:])
 
 
 def bit_table(control: Control) -> np.ndarray:

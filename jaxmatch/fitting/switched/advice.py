@@ -9,12 +9,11 @@ from jaxmatch.fitting.switched.design import bank_states, bit_count, states_advi
 from jaxmatch.fitting.switched.elements import Element, Role, branch_numbers
 from jaxmatch.fitting.switched.network import Form
 from jaxmatch.measurements import Sweep
+from jaxmatch.models.accuracy import WEAK
 from jaxmatch.models.fitted import describe_setting
 from jaxmatch.models.switched import SwitchedModel, bit_table
 
 _MOST_BITS = 28
-# From here up, the error takes a good part of the usual limit on |Γ|.
-WEAK = 0.01
 _PROBES = 512
 _MOST_NAMED = 4
 
@@ -58,8 +57,7 @@ def cautions(model: SwitchedModel, form: Form, branches: list[Sweep]) -> tuple[s
         more = f"; and {len(gaps) - _MOST_NAMED} more" * (len(gaps) > _MOST_NAMED)
         named = "; ".join(gaps[:_MOST_NAMED]) + more
         return (f"{named}. Such words are never OK where it matters: {_add(domain, states)}",)
-    weak = weak_share(model)
-    if weak > 0.05 and len(states) < states_advised(domain):
+    if len(states) < states_advised(domain) and (weak := weak_share(model)) > 0.05:
         share = f"{weak:.0%} of the useful words with an error over {WEAK}"
         return (f"too few states, which leave {share}: {_add(domain, states)}",)
     return ()

@@ -31,14 +31,23 @@ class Role(Enum):
 
 
 class Element(NamedTuple):
-    """A control in a role. It is `falling` if the element shrinks as the setting grows."""
+    """A control in a role.
+
+    Attributes:
+        falling: Whether the element shrinks as the setting grows.
+        scale: Its usual value in the middle of the band, in units of its resistor.
+    """
 
     control: Control
     role: Role
     falling: bool = False
+    scale: float = 1.0
 
     def features(self, settings: np.ndarray) -> np.ndarray:
         """`(M, K)`. Their sum, or for one element the first alone, is the guess at its value."""
+        return self.scale * self._shapes(settings)
+
+    def _shapes(self, settings: np.ndarray) -> np.ndarray:
         control = self.control
         if self.role is Role.SELECTOR:
             return np.zeros((len(settings), 0))
@@ -60,6 +69,13 @@ class Element(NamedTuple):
             moves = (features != 0) - np.mean(features != 0, axis=0)
             return np.linalg.norm(linalg.null_space(moves, 1e-9), axis=1) > 1e-6
         return ~features.any(axis=0) & (self.role is Role.CHOICE)
+
+    @property
+    def anchors(self) -> tuple[int, ...]:
+        """The features that keep their guess: any other scale is just another network."""
+        if self.role is Role.CHOICE:
+            return 0, 1, self.size - 1
+        return (self.size // 2 if self.role is Role.WORD else 0,)
 
     @property
     def size(self) -> int:
@@ -99,7 +115,7 @@ def on_levels(control: Control, settings: np.ndarray) -> bool:
 def branch_numbers(elements: tuple[Element, ...], states: np.ndarray) -> np.ndarray:
     """Which combination of the selectors' positions each state has, `(M,)`."""
     numbers = np.zeros(len(states), int)
-    for (control, role, _), column in zip(elements, states.T, strict=True):
+    for (control, role, *_), column in zip(elements, states.T, strict=True):
         if role is Role.SELECTOR:
             numbers = numbers * len(control.levels or ()) + level_numbers(control, column)
     return numbers

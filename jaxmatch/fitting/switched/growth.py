@@ -14,31 +14,34 @@ from jaxmatch.measurements import Sweep
 # Shares of the band on either side of the first frequency, and the least terms for each.
 _WINDOWS = ((0.06, 2), (0.15, 2), (0.3, 3), (0.55, 4), (1.0, 5))
 _MOST_TERMS = 20
-_ROUGH_FREQUENCIES, _MOST_FREQUENCIES = 24, 201
+_FEW_FREQUENCIES, _ROUGH_FREQUENCIES, _MOST_FREQUENCIES = 6, 24, 201
 # The steps of `grow` that it reports.
 STEPS = 4
 
 
 def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], None]) -> Estimate:
     """The best fit of a branch's sweep, given one at this frequency."""
-    traces, estimate = Traces.of(sweep), start
+    traces, estimate = Traces.of(sweep), start.as_form(replace(start.form, split=True))
     count = len(traces.frequency)
     most = count if count < FEWEST_TO_VALIDATE else min(_MOST_TERMS, int(0.6 * count))
     for share, terms in _WINDOWS:
         near = abs(traces.frequency - frequency) <= share * np.ptp(start.form.band)
         if near.any():
-            branch = Branch(_some(traces.at(near), _ROUGH_FREQUENCIES), start.form)
+            branch = Branch(_some(traces.at(near), _FEW_FREQUENCIES + 2 * estimate.form.terms), start.form)
             terms = min(max(terms, estimate.form.terms), most)
-            estimate = branch.refine(_with_terms(estimate, terms), 10, settled=1e-2)
-            # A cable's phase shows as a large gain. The strays' small one is left for later.
-            while (terms := estimate.form.terms + 2) <= min(most, near.sum()):
-                longer = branch.refine(_with_terms(estimate, terms), 6, settled=1e-2)
+            estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
+            # A cable's phase shows as a large gain. Any small one is left for later.
+            while (
+                estimate.noise > 1.3 * start.noise
+                and (terms := estimate.form.terms + 2) <= min(most, len(branch.traces.frequency))
+            ):
+                longer = branch.refine(_with_terms(estimate, terms), 4, settled=2e-2)
                 if longer.noise > 0.75 * estimate.noise:
                     break
                 estimate = longer
     report()
     rough = Branch(_some(traces, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms)), start.form)
-    estimate = rough.refine(estimate.as_form(replace(estimate.form, split=True)), 20, learn=True)
+    estimate = rough.refine(estimate, 12, learn=True)
     report()
     whole = Branch(_some(traces, _MOST_FREQUENCIES), start.form)
     estimate = whole.refine(estimate, 4, learn=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxmatch.fitting.switched.network import Form, Response, Traces
+from jaxmatch.fitting.switched.network import HELD, Form, Response, Traces
 
 _ROWS_AT_ONCE = 600
 # A row counts half if its mean square error is this many times the usual one.
@@ -109,8 +109,7 @@ class Branch:
                 estimate = estimate._replace(widths=_learnt_widths(estimate, equations))
             loss = self._loss(estimate, errors, noise)
             for _ in range(8):
-                trial = estimate._replace(solution=stepped(estimate, equations, damping))
-                trial_errors = self.errors(trial)
+                trial, trial_errors = self._step(estimate, equations, weights, damping, loss, noise)
                 gain = loss - self._loss(trial, trial_errors, noise)
                 if gain > 0:
                     estimate, errors, damping = trial, trial_errors, damping / 10
@@ -120,6 +119,28 @@ class Branch:
             if not gain > settled * self.traces.used.sum() and moved < 0.1:
                 break
         return estimate._replace(noise=self.weights(errors)[1])
+
+    def _step(
+        self,
+        estimate: Estimate,
+        equations: Equations,
+        weights: np.ndarray,
+        damping: float,
+        loss: float,
+        noise: float,
+    ) -> tuple[Estimate, np.ndarray]:
+        """A Gauss-Newton step, and its errors.
+
+        Networks that give the same S lie along curved valleys. A long step leaves the valley, so
+        one that is worse than `loss` is followed by a short one back to the floor.
+        """
+        trial = estimate._replace(solution=stepped(estimate, equations, damping))
+        errors = self.errors(trial)
+        if self._loss(trial, errors, noise) >= loss:
+            back = stepped(trial, self.equations(trial, weights), max(100 * damping, 1e-6))
+            trial = trial._replace(solution=back)
+            errors = self.errors(trial)
+        return trial, errors
 
     def determined(self, estimate: Estimate) -> float:
         """How many of the unknowns the data determine, rather than the priors."""
@@ -171,4 +192,4 @@ def _learnt_widths(estimate: Estimate, equations: Equations) -> np.ndarray:
         power = np.bincount(group, abs(solution) ** 2)[group] + 0.3 * widths**2
         learnt = np.sqrt(power / (determined[group] + 0.3)).clip(widths / 3, widths * 3)
         widths = learnt.clip(_NARROWEST * _LEAST_NOISE, 10.0)
-    return widths
+    return np.where(estimate.widths > HELD, widths, estimate.widths)

@@ -28,8 +28,10 @@ _OUTPUTS = ((0, 0), (0, 1), (1, 1))
 _COUNTS = np.array([1, np.sqrt(2), 1])
 # The most terms in frequency of an element's value. Strays that no cable turns have few more.
 _VALUE_TERMS = 4
+# The σ of a prior that holds its unknown where it is.
+HELD = 1e-9
 # Prior σ of the first term, before the data have their say.
-_WIDTHS = {"shared": 3.0, "stray": 0.02, "value": 0.3}
+_WIDTHS = {"shared": 3.0, "stray": 0.02, "value": 0.3, "anchor": HELD}
 
 
 class Traces(NamedTuple):
@@ -146,8 +148,12 @@ class Form:
         ]
         for k, each in self.active:
             smooth = each.role is Role.SMOOTH
-            terms = min(self.terms, _VALUE_TERMS)
-            columns += [("value", (k, n // 3 * smooth), terms) for n in range(each.size)]
+            # A bit's strays can stand for any change in its value.
+            terms = 1 if each.role is Role.WORD and each.size > 1 else min(self.terms, _VALUE_TERMS)
+            columns += [
+                ("anchor" if n in each.anchors else "value", (k, (n + 1) // 2 * smooth), terms)
+                for n in range(each.size)
+            ]
         inner = _VALUE_TERMS + self.terms // 4
         for a, b in zip(*self.strays, strict=True):
             place = (max(self.owners[a], 1), self.owners[b], a == b)
@@ -159,7 +165,9 @@ class Form:
             for term in range(terms)
         ]
         column, term, group, width = map(np.array, zip(*rows, strict=True))
-        return Unknowns(column, term, group, width * 0.5**term)
+        # A value that could follow the frequency freely would do the strays' work, badly.
+        steady = np.where((width == _WIDTHS["value"]) & (term > 0), 0.01, 1)
+        return Unknowns(column, term, group, width * steady * 0.5**term)
 
     def series(self, solution: np.ndarray) -> np.ndarray:
         """A vector of the unknowns as `(terms, columns)`."""

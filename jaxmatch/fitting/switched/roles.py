@@ -14,7 +14,7 @@ from jaxmatch.fitting.switched.elements import (
     possible_roles,
 )
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate, mean_power
-from jaxmatch.fitting.switched.network import Form, Traces
+from jaxmatch.fitting.switched.network import HELD, Form, Traces
 from jaxmatch.measurements import Sweep
 
 # Low in the band the strays matter little, and a word acts as one element.
@@ -66,7 +66,7 @@ def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
         each for each in tried.values() if each is not best and each.error < _CLOSE * best.error
     ]
     chosen = [best, *sorted(close, key=lambda each: each.error)[:1]]
-    return [_with_passive_resistors(each, near, domain) for each in chosen]
+    return [_well_damped(each, near, domain) for each in chosen]
 
 
 def branches_of(elements: tuple[Element, ...], sweep: Sweep) -> list[Sweep]:
@@ -98,9 +98,9 @@ def _best_of_starts(branch: Branch, form: Form) -> Estimate:
     for _ in range(_STARTS):
         start = np.zeros(len(form.unknowns.term), complex)
         start[:entries] = rng.normal(size=(entries, 2)) @ [0.3, 0.3j]
-        # The values wait for the network. They could as well turn its resistors into anything.
+        # The values wait until the network is roughly right.
         widths = form.unknowns.width
-        held = Estimate(form, start, np.where(np.arange(len(start)) < entries, widths, 1e-6))
+        held = Estimate(form, start, np.where(np.arange(len(start)) < entries, widths, HELD))
         found.append(branch.refine(branch.refine(held, 25)._replace(widths=widths), 25))
         found.sort(key=lambda each: each.noise)
         if len(found) > 2 and found[1].noise < 1.05 * found[0].noise:
@@ -108,18 +108,27 @@ def _best_of_starts(branch: Branch, form: Form) -> Estimate:
     return found[0]
 
 
-def _with_passive_resistors(casting: Casting, near: Sweep, domain: Domain) -> Casting:
-    """Turn round each element whose resistor would be a negative one, which damps nothing.
+def _well_damped(casting: Casting, near: Sweep, domain: Domain) -> Casting:
+    """With each element's resistor positive, and about as large as what it is connected to.
 
-    That is so if a bit is on when it is 0, or a capacitance falls as its voltage rises.
+    It is negative if a bit is on when it is 0, or a capacitance falls as its voltage rises.
     """
-    form = Form(casting.elements, domain.band)
-    gains = np.zeros(len(form.active))
-    for estimate, rows in zip(casting.estimates, branches_of(casting.elements, near), strict=True):
-        if estimate is not None:
-            for _, response in Branch(Traces.of(rows), form).responses(estimate):
-                change = response.s.conj()[..., None] * response.by_element()
-                gains += np.sign(change.real.sum(axis=2)).sum(axis=(0, 1))
-    falling = {k for (k, _), gain in zip(form.active, gains, strict=True) if gain > 0}
-    turned = tuple(each._replace(falling=k in falling) for k, each in enumerate(casting.elements))
-    return _cast(turned, near, domain, casting.frequency) if falling else casting
+    for _ in range(3):
+        form = Form(casting.elements, domain.band)
+        gains, ratios = np.zeros(len(form.active)), []
+        for fit, rows in zip(casting.estimates, branches_of(casting.elements, near), strict=True):
+            if fit is not None:
+                for _, response in Branch(Traces.of(rows), form).responses(fit):
+                    change = response.s.conj()[..., None] * response.by_element()
+                    gains += np.sign(change.real.sum(axis=2)).sum(axis=(0, 1))
+                # The resistor's share of the voltage round its loop.
+                share = np.diag(form.parts(fit.solution)[0])[2:]
+                ratios.append(np.log((abs(share) + 0.01) / (abs(1 - share) + 0.01)))
+        elements, steps = list(casting.elements), np.exp(np.mean(ratios, axis=0)).clip(0.2, 5)
+        if np.all(gains <= 0) and np.all(abs(np.log(steps)) < 0.5):
+            break
+        for (k, each), gain, step in zip(form.active, gains, steps, strict=True):
+            turned, rescaled = {"falling": not each.falling}, {"scale": each.scale * step}
+            elements[k] = each._replace(**(turned if gain > 0 else rescaled))
+        casting = _cast(tuple(elements), near, domain, casting.frequency)
+    return casting

@@ -1,5 +1,6 @@
 """How far one branch's fit can be trusted: its posterior, tested on held-out states."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from jaxmatch.fitting.switched.least_squares import (
     mean_power,
     posterior_root,
 )
-from jaxmatch.fitting.switched.network import Form, Traces
+from jaxmatch.fitting.switched.network import Form, Traces, matrices
 from jaxmatch.measurements import Sweep
 
 DRAWS = 8
@@ -39,7 +40,7 @@ class Verdict(NamedTuple):
 
 
 def judge(sweep: Sweep, estimate: Estimate) -> Verdict:
-    """Hold out each fifth of the states in turn, which one step from the whole fit does."""
+    """Hold out each fifth of the states in turn, by one linear step from the fit to them all."""
     form, sweep = estimate.form, holdout.thinned(sweep, _MOST_ROWS)
     whole = Branch(Traces.of(sweep), form)
     left, numbers = errors_of(whole, estimate), holdout.state_numbers(sweep) % _FOLDS
@@ -51,16 +52,15 @@ def judge(sweep: Sweep, estimate: Estimate) -> Verdict:
     errors, foreseen = [], []
     for fold, part in zip(folds, parts, strict=True):
         root = posterior_root(estimate.widths, total - part.matrix)
-        without = estimate.solution + root @ (part.vector.conj() @ root).conj()
-        errors.append(errors_of(fold, estimate._replace(solution=without)))
-        foreseen.append(_variances(fold, estimate, _draws(root)))
+        step = root @ (part.vector.conj() @ root).conj()
+        changes, own = _changes(fold, estimate, np.vstack([step, _draws(root)])), errors_of(fold, estimate)
+        errors.append(replace(own, s=own.s + changes[:, 0]))
+        foreseen.append(mean_power(changes[:, 1:].reshape(len(own), -1)))
     held_out, variance = holdout.joined(errors), np.concatenate(foreseen)
     power = mean_power(held_out.s.reshape(-1, 4))
     widening = _widening(power - noise**2, variance, noise)
     share = noise**2 / (noise**2 + widening * variance)
-    surprises = Sweep(
-        held_out.frequency, held_out.controls, held_out.s * share[:, None, None] ** 0.5
-    )
+    surprises = replace(held_out, s=held_out.s * np.sqrt(share)[:, None, None])
 
     widths, (column, term, *_) = estimate.widths.copy(), form.unknowns
     unseen = len(form.shared[0]) + np.flatnonzero(unseen_features(form, sweep.states))
@@ -80,15 +80,15 @@ def _draws(root: np.ndarray) -> np.ndarray:
     return (root @ normal).T
 
 
-def _variances(branch: Branch, estimate: Estimate, draws: np.ndarray) -> np.ndarray:
-    """The mean square change in S under the draws, for each row in the order of `errors_of`."""
+def _changes(branch: Branch, estimate: Estimate, steps: np.ndarray) -> np.ndarray:
+    """What each step does to S, to first order: `(N, steps, 2, 2)`, in the order of `errors_of`."""
     form, traces, parts = estimate.form, branch.traces, []
-    series = np.stack([form.series(draw) for draw in draws], axis=-1)
+    series = np.stack([form.series(step) for step in steps], axis=-1)
     for part, response in branch.responses(estimate):
-        changes = np.tensordot(form.basis(traces.frequency[part]), series, 1)
+        columns = np.tensordot(form.basis(traces.frequency[part]), series, 1)
         slopes = response.slopes()
-        moved = slopes.reshape(len(slopes), -1, slopes.shape[-1]) @ changes
-        parts.append(0.75 * mean_power(moved.reshape(*slopes.shape[:2], -1)))
+        moved = slopes.reshape(len(slopes), -1, slopes.shape[-1]) @ columns
+        parts.append(matrices(moved.reshape(*slopes.shape[:3], -1).swapaxes(-1, -2)))
     return np.concatenate(parts)[traces.used][np.argsort(traces.rows[traces.used])]
 
 
