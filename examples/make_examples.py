@@ -7,8 +7,9 @@ import jax
 import numpy as np
 
 import jaxmatch as jm
+from jaxmatch.cli.main import main as command
 from jaxmatch.study.bench import even_states, measure
-from jaxmatch.study.field_tuners import CABLED_L, cabled_l
+from jaxmatch.study.field_tuners import CABLED_L, RELAY_L, cabled_l, relay_l
 
 HERE = Path(__file__).parent
 
@@ -32,6 +33,21 @@ def cabled_bench() -> None:
         write_touchstone(path, one.frequency, s.round(5), "Simulated, with cables and noise 1e-3")
 
 
+def relay_bench() -> None:
+    """An HF tuner of 15 relays, at the states that the command lists, and a wire for it."""
+    folder = HERE / "relay"
+    folder.mkdir(exist_ok=True)
+    command(["states", "L=128", "C=128", "side=2", "--count", "80", "-o", f"{folder}/states.csv"])
+    for seed, state in enumerate(jm.suggest_states(RELAY_L, 80)):
+        one = measure(relay_l, RELAY_L, state[None], 16, seed=seed)
+        path = folder / "L={:g}_C={:g}_side={:g}.s2p".format(*state)
+        write_touchstone(path, one.frequency, one.s.round(4), "Simulated, with noise 1e-3")
+    # A lossy open line of 450 ohm and 16 m, behind a 9:1 transformer.
+    frequency = np.array([3.6, 7.1, 10.12, 14.2, 18.1, 21.2, 24.94, 28.5, 50.2]) * 1e6
+    gamma = 0.7 * np.exp(-4j * np.pi * frequency * 16 / 3e8)
+    write_touchstone(HERE / "wire.s1p", frequency, gamma[:, None, None], "A simulated HF wire")
+
+
 def main() -> None:
     tuner = jm.reference_tuner()
     states = jm.suggest_states(tuner.domain)
@@ -49,6 +65,7 @@ def main() -> None:
     gamma = (impedance - 50) / (impedance + 50)
     write_touchstone(HERE / "antenna.s1p", frequency, gamma[:, None, None], "A simulated antenna")
     cabled_bench()
+    relay_bench()
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.fit import fit_forward, fit_inverse_network
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe, check_steps
 from jaxmatch.fitting.switched.design import is_large_bank
-from jaxmatch.fitting.switched.signs import looks_switched
+from jaxmatch.fitting.switched.signs import level_cautions, looks_switched
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.measurements import Sweep
@@ -94,6 +94,8 @@ def fit(
     known = checked_delay(delay)
     given = _in_common_band(sweep)
     domain = _with_levels(given.domain, levels or {})
+    for caution in level_cautions(domain, given.states):
+        warnings.warn(caution, stacklevel=2)
     if not fitter:
         architecture = _architecture(kind, "".join(f"{name!r}, " for name in named))
         usual = max(_FEWEST_DEFAULT_STEPS, _DEFAULT_EPOCHS * len(given) // 512)

@@ -33,7 +33,7 @@ def test_version_1_files_still_give_their_values(name):
 
 
 @pytest.mark.smoke
-@pytest.mark.parametrize("name", ["cabled", "network", "table", "gap"])
+@pytest.mark.parametrize("name", ["cabled", "network", "table", "gap", "switched"])
 def test_version_2_files_still_give_their_values_and_come_back_whole(name, tmp_path):
     model = jm.load_model(DATA / "format_2" / f"{name}.safetensors")
     with np.load(DATA / "format_2" / f"{name}.npz") as stored:

@@ -9,11 +9,13 @@ from jaxmatch.fitting.job import Job
 from jaxmatch.fitting.rational.screens import screen_lumped, screen_warped
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited
 from jaxmatch.fitting.switched.design import is_large_bank
+from jaxmatch.fitting.switched.elements import FEWEST_WORDS, on_levels
 from jaxmatch.measurements import Sweep
 
 # In power, over the noise.
 _CLEAR_MISFIT = 2.0
 _NEGLIGIBLE = 1e-8
+_WORD_SIZES = [2**bits for bits in range(5, 11)]
 
 
 def has_switches(job: Job) -> bool:
@@ -40,3 +42,24 @@ def looks_switched(sweep: Sweep, domain: Domain) -> bool:
         if misfit.mean() < _CLEAR_MISFIT * noise + _NEGLIGIBLE:
             return False
     return True
+
+
+def level_cautions(domain: Domain, states: np.ndarray) -> list[str]:
+    """For each control that seems to be a word, but does not have a word's levels."""
+    cautions = []
+    for control, column in zip(domain.controls, states.T, strict=True):
+        count = len(control.levels or ())
+        if control.unit or np.any(column % 1) or len(np.unique(column)) < FEWEST_WORDS:
+            continue
+        if not count and control.lower == 0 and control.upper + 1 in _WORD_SIZES:
+            cautions.append(
+                f"{control.name} is taken as continuous. If it is a word of relays, give it "
+                f"{control.upper + 1:g} levels (levels= or --levels)"
+            )
+        elif count in _WORD_SIZES and not on_levels(control, column):
+            cautions.append(
+                f"{control.name} was measured at whole numbers from {control.lower:g} to "
+                f"{control.upper:g}, which are not on its {count} levels. If it is a word, measure "
+                "the lowest and the highest too, so that every relay has moved"
+            )
+    return cautions
