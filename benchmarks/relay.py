@@ -52,7 +52,10 @@ TUNERS = {
         ),
         field.RELAY_L,
     ),
-    "phone_pi": (partial(field.phone_pi, henries=_varied(field.PHONE_HENRIES, _rng)), field.PHONE_PI),
+    "phone_pi": (
+        partial(field.phone_pi, henries=_varied(field.PHONE_HENRIES, _rng)),
+        field.PHONE_PI,
+    ),
     "varactor_pi": (field.varactor_pi, field.VARACTOR_PI),
 }
 
@@ -86,7 +89,9 @@ def fitted(name: str, sweeps: int):
     tuner, domain = TUNERS[name]
     sweep = measure(tuner, domain, jm.suggest_states(domain, sweeps), 101, seed=REPORTED_SEED)
     start = time.process_time()
-    model = jm.fit(sweep, levels={each.name: each.levels for each in domain.controls if each.levels})
+    model = jm.fit(
+        sweep, levels={each.name: each.levels for each in domain.controls if each.levels}
+    )
     return model, time.process_time() - start
 
 
@@ -121,7 +126,9 @@ def speed() -> Table:
     start = time.perf_counter()
     brute_force("relay_l", frequency[:BRUTE_FORCE_LOADS], load[:BRUTE_FORCE_LOADS])
     numpy = (time.perf_counter() - start) * TIMED_LOADS / BRUTE_FORCE_LOADS
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
     rows = [
         ["jaxmatch", f"{min(seconds):.2f} s; the first call {seconds[0]:.1f} s"],
         ["NumPy brute force", f"{numpy:.0f} s, {numpy / min(seconds):.0f} times as long"],

@@ -42,7 +42,7 @@ def relay_bench() -> None:
         one = measure(relay_l, RELAY_L, state[None], 16, seed=seed)
         path = folder / "L={:g}_C={:g}_side={:g}.s2p".format(*state)
         write_touchstone(path, one.frequency, one.s.round(4), "Simulated, with noise 1e-3")
-    # A lossy open line of 450 ohm and 16 m, behind a 9:1 transformer.
+    # A mismatch at the end of 16 m of line, in each amateur band.
     frequency = np.array([3.6, 7.1, 10.12, 14.2, 18.1, 21.2, 24.94, 28.5, 50.2]) * 1e6
     gamma = 0.7 * np.exp(-4j * np.pi * frequency * 16 / 3e8)
     write_touchstone(HERE / "wire.s1p", frequency, gamma[:, None, None], "A simulated HF wire")

@@ -77,7 +77,8 @@ class Multiport:
 
         # The sum gives the matrix the shape, and the devices, that it has after a step.
         start = _of_branch(self.matrices(domain, frequency), branch, 2)
-        start = start + 0 * (frequency + controls[..., 0])[..., None, None]
+        zero = 0 * (frequency + controls.sum(axis=-1))[..., None, None]
+        start = start + Pair(zero, zero)
         each = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), values)
         rows = jax.lax.scan(terminate, start, (2 + jnp.arange(len(each.re)), each))[0][..., :2, :]
         return Solved(rows[..., :2], rows[..., 2:], values, branch)

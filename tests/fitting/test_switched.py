@@ -86,9 +86,9 @@ def test_gain_and_several_frequencies_are_searched_too(model):
 
 def test_a_tied_word_that_is_set_already_stays(model):
     # With no coil in, the side of the capacitors hardly matters.
-    frequency, present = np.full(2, 8e6), np.array([[0.0, 1, 0], [0, 1, 1]])
+    frequency, present = np.full(2, 7e6), np.array([[0.0, 1, 0], [0, 1, 1]])
     s = bank(frequency, present)
-    reading = jm.input_reflection(s, jm.recover_load(s[0], 0.0))
+    reading = jm.input_reflection(s, np.dot([0.6, 0.4], jm.recover_load(s, 0.0)))
     result = jm.match_batch(model, frequency, reading, present)
     np.testing.assert_array_equal(result.controls, present)
 
@@ -125,8 +125,8 @@ def test_bad_files_are_set_aside_and_a_still_relay_is_named_and_doubted():
         return bank(frequency, np.concatenate([controls, 0 * controls[..., :1]], axis=-1))
 
     # The relays of 4 and 8 in L always move together.
-    states = jm.suggest_states(domain, 90)
-    states = states[np.isin(states[:, 0] // 4, (0, 3))]
+    states = even_states(domain, 16)
+    states = states[np.isin(states[:, 0] // 4, (0, 3)) & (states.sum(axis=1) % 3 != 2)]
     sweep = measure(tuner, domain, states, 16)
     wrong = (sweep.controls == states[20]).all(axis=1)[:, None, None]
     with pytest.warns(UserWarning) as caught:

@@ -27,13 +27,14 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
     for share, terms in _WINDOWS:
         near = abs(traces.frequency - frequency) <= share * np.ptp(start.form.band)
         if near.any():
-            branch = Branch(_some(traces.at(near), _FEW_FREQUENCIES + 2 * estimate.form.terms), start.form)
+            branch = Branch(
+                _some(traces.at(near), _FEW_FREQUENCIES + 2 * estimate.form.terms), start.form
+            )
             terms = min(max(terms, estimate.form.terms), most)
             estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
             # A cable's phase shows as a large gain. Any small one is left for later.
-            while (
-                estimate.noise > 1.3 * start.noise
-                and (terms := estimate.form.terms + 2) <= min(most, len(branch.traces.frequency))
+            while estimate.noise > 1.3 * start.noise and (terms := estimate.form.terms + 2) <= min(
+                most, len(branch.traces.frequency)
             ):
                 longer = branch.refine(_with_terms(estimate, terms), 4, settled=2e-2)
                 if longer.noise > 0.75 * estimate.noise:
@@ -55,6 +56,14 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
         estimate = longer if gain < 0.998 else estimate
         if gain > 0.9:
             break
+    # A connector that was remade, or a drift, shifts a whole file. The strays must not follow it.
+    for _ in range(2):
+        errors = errors_of(whole, estimate)
+        repeated = 1 - min(holdout.roughness(errors) / estimate.noise, 1) ** 2
+        if repeated < 0.2 or is_exact(errors):
+            break
+        redundancy = 1 + repeated * len(errors) / len(errors.states) / 2
+        estimate = whole.refine(estimate._replace(redundancy=redundancy), 5, learn=True)
     report()
     return estimate
 

@@ -23,12 +23,18 @@ _NARROWEST = 0.03
 
 
 class Estimate(NamedTuple):
-    """A form's unknowns, their priors' σ, and the usual RMS error of the rows that were fitted."""
+    """A form's unknowns, and their priors' σ.
+
+    Attributes:
+        noise: The usual RMS error of the rows that were fitted.
+        redundancy: How many rows are worth one, if a file's errors repeat along its frequencies.
+    """
 
     form: Form
     solution: np.ndarray
     widths: np.ndarray
     noise: float = np.inf
+    redundancy: float = 1.0
 
     def as_form(self, form: Form) -> "Estimate":
         """A start for a form with the same elements."""
@@ -76,7 +82,7 @@ class Branch:
         size = column[-1] + 1
         moments, vector = np.zeros((len(basis.T), 2 * size * size)), np.zeros((form.terms, size))
         for part, response in self.responses(estimate):
-            root = np.sqrt(weights[part])[..., None]
+            root = np.sqrt(weights[part] / estimate.redundancy)[..., None]
             slopes = (response.slopes() * root[..., None]).reshape(len(root), -1, size)
             errors = ((response.s - self.measured[part]) * root).reshape(len(root), -1, 1)
             adjoint = slopes.conj().swapaxes(1, 2)
@@ -116,7 +122,7 @@ class Branch:
                     break
                 damping = max(10 * damping, 1e-7)
             moved = np.mean(abs(np.log(estimate.widths / before)))
-            if not gain > settled * self.traces.used.sum() and moved < 0.1:
+            if not gain > settled * self.traces.used.sum() / estimate.redundancy and moved < 0.1:
                 break
         return estimate._replace(noise=self.weights(errors)[1])
 
@@ -151,7 +157,9 @@ class Branch:
     def _loss(self, estimate: Estimate, errors: np.ndarray, noise: float) -> float:
         power = mean_power(errors)[self.traces.used] / noise**2
         prior = np.sum(abs(estimate.solution / estimate.widths) ** 2)
-        return float(3 * _OUTLYING * np.log1p(power / _OUTLYING).sum() + prior)
+        return float(
+            3 * _OUTLYING * np.log1p(power / _OUTLYING).sum() / estimate.redundancy + prior
+        )
 
 
 def mean_power(errors: np.ndarray) -> np.ndarray:

@@ -58,7 +58,7 @@ def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
             for role in options[k]:
                 elements = (*best.elements[:k], Element(domain.controls[k], role))
                 elements += best.elements[k + 1 :]
-                if elements not in tried and branch_count(elements) <= _MOST_BRANCHES:
+                if elements not in tried and _can_be_tested(elements, domain, len(states)):
                     tried[elements] = _cast(elements, near, domain, frequency)
                     if tried[elements].error < _CLEAR_GAIN * best.error:
                         best = tried[elements]
@@ -73,6 +73,12 @@ def branches_of(elements: tuple[Element, ...], sweep: Sweep) -> list[Sweep]:
     """The rows of each branch."""
     numbers = branch_numbers(elements, sweep.controls)
     return [sweep[numbers == number] for number in range(branch_count(elements))]
+
+
+def _can_be_tested(elements: tuple[Element, ...], domain: Domain, states: int) -> bool:
+    """Whether the branches have states to spare. With fewer, any roles fit."""
+    branches, entries = branch_count(elements), len(Form(elements, domain.band).shared[0])
+    return branches == 1 or branches <= min(_MOST_BRANCHES, states / (entries / 3 + 3))
 
 
 def _cast(elements: tuple[Element, ...], near: Sweep, domain: Domain, frequency: float) -> Casting:

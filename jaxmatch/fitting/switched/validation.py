@@ -53,8 +53,11 @@ def judge(sweep: Sweep, estimate: Estimate) -> Verdict:
     for fold, part in zip(folds, parts, strict=True):
         root = posterior_root(estimate.widths, total - part.matrix)
         step = root @ (part.vector.conj() @ root).conj()
-        changes, own = _changes(fold, estimate, np.vstack([step, _draws(root)])), errors_of(fold, estimate)
-        errors.append(replace(own, s=own.s + changes[:, 0]))
+        changes, own = (
+            _changes(fold, estimate, np.vstack([step, _draws(root)])),
+            errors_of(fold, estimate),
+        )
+        errors.append(replace(own, s=_at_most(own.s + changes[:, 0], 2)))
         foreseen.append(mean_power(changes[:, 1:].reshape(len(own), -1)))
     held_out, variance = holdout.joined(errors), np.concatenate(foreseen)
     power = mean_power(held_out.s.reshape(-1, 4))
@@ -65,14 +68,19 @@ def judge(sweep: Sweep, estimate: Estimate) -> Verdict:
     widths, (column, term, *_) = estimate.widths.copy(), form.unknowns
     unseen = len(form.shared[0]) + np.flatnonzero(unseen_features(form, sweep.states))
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
+    # A posterior that is too narrow is so unevenly, and the worst words need more than the mean.
     return Verdict(
-        left, held_out, surprises, _draws(posterior_root(widths, total)) * np.sqrt(widening)
+        left, held_out, surprises, _draws(posterior_root(widths, total)) * np.sqrt(3 * widening - 2)
     )
 
 
 def unseen_features(form: Form, states: np.ndarray) -> np.ndarray:
     """Which bits never moved, or only together with others, and which levels were never set."""
     return np.concatenate([[], *(each.unseen(states[:, k]) for k, each in form.active)])
+
+
+def _at_most(values: np.ndarray, size: float) -> np.ndarray:
+    return values / np.maximum(abs(values) / size, 1)
 
 
 def _draws(root: np.ndarray) -> np.ndarray:
