@@ -68,7 +68,7 @@ class Element(NamedTuple):
         if self.role is Role.WORD:
             moves = (features != 0) - np.mean(features != 0, axis=0)
             return np.linalg.norm(linalg.null_space(moves, 1e-9), axis=1) > 1e-6
-        return ~features.any(axis=0) & (self.role is Role.CHOICE)
+        return np.asarray(~features.any(axis=0) & (self.role is Role.CHOICE))
 
     @property
     def anchors(self) -> tuple[int, ...]:

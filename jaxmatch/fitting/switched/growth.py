@@ -79,7 +79,11 @@ def errors_of(branch: Branch, estimate: Estimate) -> Sweep:
 
 def is_exact(errors: Sweep) -> bool:
     """Whether errors are only noise, or too small to change a match."""
-    return holdout.rms(errors.s) < 3e-5 or not holdout.has_pattern(errors)
+    size = holdout.rms(errors.s)
+    # A cable's fast ripple is not like its neighbours, but is still smoother than noise.
+    return size < 3e-5 or (
+        size < 1.05 * holdout.roughness(errors) and not holdout.has_pattern(errors)
+    )
 
 
 def _spread(branch: Branch, estimate: Estimate) -> float:
