@@ -26,7 +26,9 @@ TUNERS = {
     "T": lambda: random_ladder("T", REPORTED_SEED),
     "relay": RelayCircuit,
 }
-UNITS, READINGS, MOVES = (jax.random.fold_in(jax.random.key(REPORTED_SEED), n) for n in range(3))
+# Nothing was tuned on the units of this seed.
+SEED = 2604
+UNITS, READINGS, MOVES = (jax.random.fold_in(jax.random.key(SEED), n) for n in range(3))
 # An SWR of 10.
 LARGEST_LOAD = 0.82
 DRIFT, DRIFT_READINGS, JUMP_AFTER = 0.03, 200, 20

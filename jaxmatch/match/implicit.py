@@ -43,7 +43,7 @@ _Tuned = tuple[TwoPort, jax.Array]
 
 
 class _Root(NamedTuple):
-    """Whether an answer is a root. If so, a change g of Γ moves control k by Re(conj(g) pulls[k])."""
+    """At a root that is `found`, a change g of Γ moves control k by Re(conj(g) pulls[k])."""
 
     found: jax.Array
     pulls: list[Pair]

@@ -31,6 +31,7 @@ SENSOR_NOISE = 4e-4
 
 _GRID_POINTS = 51
 _READINGS = 5
+_MOST_UNITS = 1000
 
 Announce = Callable[[str], None]
 
@@ -96,7 +97,7 @@ def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
     solvers = Table(f"{count} scenarios on the reference tuner", columns, rows, note)
     noisy = second_reading_table(tuner, models, count, seed)
     announce("tracking realistic units")
-    loop = realistic_table(tuner, rational, count, seed)
+    loop = realistic_table(tuner, rational, min(count, _MOST_UNITS), seed)
     return [solvers, noisy, loop, rational_table(tuner, cases, seed)]
 
 
@@ -111,7 +112,12 @@ def realistic_table(tuner: Model, model: Model, count: int, seed: int) -> Table:
         "noise of {noise:g}. The model is the rational one, and the loop is a Tracker."
     ).format(**REALISTIC)
     rows = [["realistic", *run.complies(), run.wrongly_ok().max()]]
-    return Table("Readings of a real unit", {"unit": ""} | dict.fromkeys(shares, ".2%"), rows, note)
+    return Table(
+        f"Readings of {count} realistic units",
+        {"unit": ""} | dict.fromkeys(shares, ".2%"),
+        rows,
+        note,
+    )
 
 
 def second_reading_table(tuner: Model, models: Mapping[str, Model], count: int, seed: int) -> Table:
