@@ -77,7 +77,7 @@ class Sweep:
             if low == high:
                 raise ValueError(
                     f"control {name!r} is {low:g} in every measurement: "
-                    "measure it at three or more settings, or leave it out"
+                    "measure it at three or more settings, or at both of a switch, or leave it out"
                 )
         controls = map(Control, self.names, lower, upper, self.units)
         return Domain((self.frequency.min(), self.frequency.max()), tuple(controls))

@@ -161,6 +161,18 @@ def test_a_falling_word_a_range_and_cables_mix():
     assert np.max(true_reflection(tuner, frequency, result.controls, load) - best) < 0.012
 
 
+def test_nothing_is_claimed_inside_a_wide_gap_of_the_band():
+    domain = jm.Domain(BAND, [word("L", range(8)), word("C", range(8))])
+
+    def tuner(frequency, controls):
+        return bank(frequency, np.append(controls, 0 * controls[..., :1], axis=-1))
+
+    sweep = measure(tuner, domain, jm.suggest_states(domain, 30), 24)
+    model = fit_sweep(sweep[abs(sweep.frequency - 30e6) > 9e6], domain)
+    assert model.accuracy.sigma_at([25e6, 30e6, 36e6], [3, 5]).min() > 0.9
+    assert model.accuracy.sigma_at([10e6, 45e6], [3, 5]).max() < 0.01
+
+
 def test_too_few_states_are_refused_with_advice():
     with pytest.raises(ValueError, match=r"too few states.*suggest_states\(domain, 200\)"):
         fit(relay_l, RELAY_L, jm.suggest_states(RELAY_L)[:6])

@@ -64,11 +64,12 @@ def cautions(model: SwitchedModel, form: Form, branches: list[Sweep]) -> tuple[s
 
 
 def weak_share(model: SwitchedModel) -> float:
-    """Of the words that let power through at some frequency, the share whose error is large."""
+    """Of the words that let power through at a measured frequency, the share that is weak."""
     rng, domain = np.random.default_rng(0), model.domain
     chart = model.accuracy.map
-    measured = None if chart is None else chart.only_frequencies()
-    frequency = rng.choice(np.linspace(*domain.band, 97) if measured is None else measured, _PROBES)
+    assert chart is not None
+    edges = np.asarray(chart.edges, float)
+    frequency = rng.choice(((edges[:-1] + edges[1:]) / 2)[np.asarray(chart.swept) > 0], _PROBES)
     words = np.resize(bank_states(domain, _PROBES), (_PROBES, len(domain.controls)))
     through, sigma = map(np.asarray, _probe(model, frequency, words))
     useful = through >= min(0.5, np.median(through))

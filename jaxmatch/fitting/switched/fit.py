@@ -1,14 +1,16 @@
 """Fit the switched model: cast the controls, grow each branch, and judge the result."""
 
 import itertools
+import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.fitting import holdout
-from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
-from jaxmatch.fitting.error_map import MARGIN, Evidence, assess, power
+from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE, wide_gaps
+from jaxmatch.fitting.error_map import MARGIN, Evidence, Variance, assess, power
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.switched import advice, growth
@@ -103,6 +105,7 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
         held_out if exact else surprises,
         holdout.rms(left.s) if exact else noise,
         [left] if exact else [left, surprises],
+        [_unknown_in_gaps(np.unique(job.bare.frequency))],
         exact=exact,
         growth=0.0,
         follows_frequency=len(np.unique(job.bare.frequency)) >= FEWEST_TO_VALIDATE,
@@ -128,3 +131,14 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
     )
     model = SwitchedModel(network, by_word, job.domain, cables=job.delays.cables())
     return model, exact or holdout.rms(left.s) < 1.1 * noise or error < _GOOD_ENOUGH
+
+
+def _unknown_in_gaps(measured: np.ndarray) -> Variance:
+    """A word may resonate inside a wide gap of the sweep, where the posterior would not see it."""
+    starts, stops = np.column_stack([measured[:-1], measured[1:]])[wide_gaps(measured)].T
+
+    def variance(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
+        inside = ((frequency[:, None] > starts) & (frequency[:, None] < stops)).any(axis=1)
+        return np.outer(inside * UNKNOWN**2, np.ones(math.prod(map(len, axes))))
+
+    return variance
