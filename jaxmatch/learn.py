@@ -77,7 +77,7 @@ def fit(
             notebook.
         devices: JAX devices that share each training batch; the default is the first one.
 
-    Example:
+    Examples:
         >>> import jaxmatch as jm
         >>> tuner = jm.reference_tuner()
         >>> model = jm.fit(jm.simulate_sweep(tuner, jm.suggest_states(tuner.domain)))
@@ -152,7 +152,7 @@ def fit_inverse(
             up to 500,000 random points.
         recipe: As in `fit`, like the remaining arguments. The default lasts 20,000 steps.
 
-    Example:
+    Examples:
         >>> import jaxmatch as jm
         >>> model = jm.fit_inverse(jm.reference_tuner(), jm.Architecture((16,)), steps=20)
         >>> model.inverse

@@ -90,7 +90,7 @@ def varying_like(tree: T, like: Any) -> T:
 
     Inside a caller's `shard_map`, a loop's first state must have the type of its later ones.
     """
-    if not jax.sharding.get_abstract_mesh().manual_axes:
+    if not jax.sharding.get_abstract_mesh().manual_axes or not jax.tree.leaves(like):
         return tree
     corners = [jnp.ravel(leaf)[:1] for leaf in jax.tree.leaves(like)]
     # Always true, which the compiler sees.

@@ -48,7 +48,7 @@ def simulate_sweep(
         noise: σ of the circular complex Gaussian noise on each entry of S.
         key: Seeds the noise.
 
-    Example:
+    Examples:
         >>> import jaxmatch as jm
         >>> jm.simulate_sweep(jm.reference_tuner(), [[1, 2], [5, 5]], 11, noise=1e-3)
         Sweep(22 points, 2 states of Cp, Cs)
@@ -83,6 +83,11 @@ def grid_sweep(
         points: Points along each control; a stepped control takes the nearest levels.
         noise: σ of the circular complex Gaussian noise on each entry of S.
         key: Seeds the noise.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> jm.grid_sweep(jm.reference_tuner(), frequencies=11, points=3)
+        Sweep(99 points, 9 states of Cp, Cs)
     """
     controls = model.domain.controls
     counts = np.broadcast_to(points, len(controls))
@@ -100,6 +105,11 @@ def random_sweep(
         count: The number of points; each has its own frequency and setting.
         key: Seeds the points and the noise; the default is `jax.random.key(0)`.
         noise: σ of the circular complex Gaussian noise on each entry of S.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> jm.random_sweep(jm.reference_tuner(), 50)
+        Sweep(50 points, 50 states of Cp, Cs)
     """
     key = jax.random.key(0) if key is None else key
     frequency_key, setting_key, noise_key = jax.random.split(key, 3)

@@ -48,7 +48,7 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
             uneven bank, ask for up to 100: they are then spread to give each control as many
             different settings as possible. A bank gets 7 to 14 for each bit.
 
-    Example:
+    Examples:
         >>> import jaxmatch as jm
         >>> domain = jm.Domain((1e9, 2e9), [jm.Control("C", 1, 9, "pF")])
         >>> jm.suggest_states(domain).tolist()

@@ -27,7 +27,7 @@ BUNDLED = ("compact", "paper")
 def save_model(model: Model, path: PathLike) -> None:
     """Write a fitted model, with its inverse network if it has one. The write is atomic.
 
-    Example:
+    Examples:
         >>> import tempfile
         >>> import jaxmatch as jm
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -62,7 +62,7 @@ def save_model(model: Model, path: PathLike) -> None:
 def load_model(name_or_path: PathLike) -> FittedModel:
     """Read a model file, or a bundled model of the reference tuner: "compact" or "paper".
 
-    Example:
+    Examples:
         >>> import jaxmatch as jm
         >>> print(jm.load_model("compact").domain)
         1.5 to 2 GHz; Cp 0 to 10 pF; Cs 0 to 10 pF

@@ -53,6 +53,15 @@ def write_settings(
         result: The match.
         domain: The model's domain, for the controls' names and units.
         path: The file.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> import pathlib
+        >>> model, frequency = jm.load_model("compact"), [1.7e9, 1.8e9]
+        >>> result = jm.match_load(model, frequency, 0.3 - 0.6j)
+        >>> jm.write_settings(frequency, result, model.domain, "settings.csv")
+        >>> pathlib.Path("settings.csv").read_text().split(",")[:3]
+        ['frequency (Hz)', 'Cp (pF)', 'Cs (pF)']
     """
     text = settings_csv(frequency, result, domain)
     # Without the mark, spreadsheets read other letters than ASCII in a legacy code page.

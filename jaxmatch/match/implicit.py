@@ -167,7 +167,7 @@ def _known_as(value: Any, computed: Any) -> Any:
     return value
 
 
-_known_as.defjvp(lambda values, moves: (values[0], moves[1]))
+_known_as.defjvp(lambda values, moves: (values[0], varying_like(moves[1], values[0])))
 
 
 def _finite(tree: Any) -> jax.Array:

@@ -145,7 +145,9 @@ def train_until(
             batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
             gradients = jax.grad(loss)(state.layers, batch, mine < recipe.batch_size)
             gradients = jax.lax.psum(gradients, AXIS)
-            updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
+            # Optax's Adam raises a float to the power of its integer count.
+            with jax.numpy_dtype_promotion("standard"):
+                updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
             layers: Any = optax.apply_updates(state.layers, updates)
             return TrainState(state.step + 1, layers, moments, state.history)
 
