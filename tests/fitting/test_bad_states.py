@@ -74,7 +74,7 @@ def test_no_good_state_is_blamed_when_too_few_are_left_to_tell(pair):
     [(varactor_pi, VARACTOR_PI, 50), (phone_pi, PHONE_PI, 50), (slide_screw, SLIDE, 80)],
 )
 def test_a_hard_tuner_keeps_its_good_states_and_loses_a_bad_one(tuner, domain, count):
-    sweep = measure(tuner, domain, jm.suggest_states(domain, count), 2)
+    sweep = measure(tuner, domain, np.unique(jm.suggest_states(domain, count), axis=0), 2)
     assert found(sweep, domain) == []
     assert found(spoilt(sweep, copied=[(20, 41)]), domain) == [20]
 
