@@ -34,7 +34,8 @@ class Counting:
             return _count(rows, 1)
 
         counted.defjvp(lambda rows, moves: (_count(*rows, 1 + self.slopes), *moves))
-        return self.inner.s_params(frequency, counted(controls))
+        # A grid that all scenarios share is still evaluated for each of them.
+        return self.inner.s_params(frequency, counted(controls + 0 * frequency[..., None]))
 
     def inverse(self, features: jax.Array) -> jax.Array:
         return self.inner.inverse(_count(features, 1))
