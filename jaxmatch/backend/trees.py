@@ -13,8 +13,9 @@ T = TypeVar("T")
 R = TypeVar("R")
 P = ParamSpec("P")
 
-# The structure of a pytree, and its static leaves with their places.
-Static = tuple[Any, tuple[tuple[int, Any], ...]]
+# The structure of a pytree, its static leaves with their places, and the structure's hash. Some
+# versions of JAX find two dataclasses with the same fields equal, and only the hash differs.
+Static = tuple[Any, tuple[tuple[int, Any], ...], int]
 
 ARRAYS = (jax.Array, np.ndarray, np.number, np.bool_, float, complex)
 
@@ -39,11 +40,11 @@ class Partitioned(Generic[T]):
                 arrays.append(leaf)
             else:
                 others.append((place, leaf))
-        return Partitioned(arrays, (structure, tuple(others)))
+        return Partitioned(arrays, (structure, tuple(others), hash(structure)))
 
     def whole(self) -> T:
         """The pytree again."""
-        structure, others = self.static
+        structure, others, _ = self.static
         leaves = list(self.arrays)
         for place, leaf in others:
             leaves.insert(place, leaf)

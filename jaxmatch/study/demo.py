@@ -96,9 +96,11 @@ def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
     models = {"compact": compact, "rational, 9 sweeps": rational}
     solvers = Table(f"{count} scenarios on the reference tuner", columns, rows, note)
     noisy = second_reading_table(tuner, models, count, seed)
+    fits = rational_table(tuner, cases, seed)
     announce("tracking realistic units")
+    jax.clear_caches()  # The tracker compiles in the memory that the other programs held.
     loop = realistic_table(tuner, rational, min(count, _MOST_UNITS), seed)
-    return [solvers, noisy, loop, rational_table(tuner, cases, seed)]
+    return [solvers, noisy, loop, fits]
 
 
 def realistic_table(tuner: Model, model: Model, count: int, seed: int) -> Table:

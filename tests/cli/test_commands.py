@@ -163,6 +163,7 @@ def test_the_demo_prints_every_solver_beside_the_paper(capsys):
         "paper",
     } <= set(lines)
     assert "100.00%" in lines["closed_form"]
+    assert lines["ims"].split()[1] != lines["ideal"].split()[1]
 
 
 def test_train_makes_a_model_with_its_inverse(tmp_path):

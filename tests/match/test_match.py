@@ -1,9 +1,11 @@
 import jax
 import numpy as np
 import pytest
+from flax import struct
 
 import jaxmatch as jm
 from jaxmatch import Status
+from jaxmatch.circuits import Capacitor, Inductor, Resistor, ladder, series, shunt
 from tests.helpers import (
     NotAPytree,
     Reactance,
@@ -53,6 +55,32 @@ def test_new_lengths_weights_keys_and_noise_do_not_compile_again(compact, cases)
             result = jm.match_batch(other, *shorter, key=key, noise=1e-4, limit=0.1)
             assert result.controls.shape == (length, 2)
     assert not found
+
+
+@pytest.mark.smoke
+def test_classes_with_the_same_fields_never_share_a_program():
+    @struct.dataclass
+    class Low(jm.solvers.Solver):
+        def init(self, problem, key):
+            return self.step(problem, None, key)
+
+        def step(self, problem, state, key):
+            return jm.solvers.Step(None, np.float32([len(type(self).__name__)]), True)
+
+    @struct.dataclass
+    class High(Low):
+        pass
+
+    found = [jm.match_load(Reactance(), 2e9, 0, solver=each()).controls[0] for each in (Low, High)]
+    assert found == [3, 4]
+
+    tunable = shunt(Capacitor(jm.Control("C", 0, 1, "pF")))
+    for part in (Resistor, Inductor):
+        circuit = ladder([tunable, series(part(1e-8))], (1e9, 2e9))
+        expected = circuit.s_params(1e9, [[0.0]])[:, 0, 0]
+        cases = jm.Scenarios(*np.float32([[1e9], [0]]), None, np.complex64([0]), None)
+        read = jm.read_again(circuit, cases, np.float32([[0]]), key=jax.random.key(0))
+        np.testing.assert_allclose(read.gamma_in, expected, atol=1e-6)
 
 
 def test_ohms_in_place_of_reflections_get_a_warning():
