@@ -3,11 +3,15 @@
 import io
 from argparse import Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from jaxmatch.cli.display import check_outputs, print_model
 from jaxmatch.io.atomic import write_atomically
 from jaxmatch.io.model_file import load_model
 from jaxmatch.models.fitted import FittedModel
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _PICTURES = (".png", ".pdf", ".svg")
 
@@ -26,6 +30,13 @@ def check_picture(path: Path | None) -> None:
         raise ValueError(f"--plot {path}: the name must end in {', '.join(_PICTURES)}")
 
 
+def write_picture(figure: "Figure", path: Path) -> None:
+    """Write a figure atomically, in the format that its name ends in."""
+    picture = io.BytesIO()
+    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
+    write_atomically(path, picture.getvalue())
+
+
 def draw_error(model: FittedModel, path: Path | None) -> None:
     """Write the error over frequency and each control, if a picture was asked for."""
     if path is None:
@@ -35,10 +46,9 @@ def draw_error(model: FittedModel, path: Path | None) -> None:
 
     from jaxmatch import plot
 
-    count, picture = len(model.domain.controls), io.BytesIO()
+    count = len(model.domain.controls)
     figure = Figure(figsize=(8, 1 + 2.4 * count), layout="constrained")
     for index, ax in enumerate(figure.subplots(count, squeeze=False)[:, 0]):
         plot.model_error(model, index, ax)
-    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
-    write_atomically(path, picture.getvalue())
+    write_picture(figure, path)
     print(f"wrote {path}")

@@ -1,6 +1,5 @@
 """`jaxmatch match`."""
 
-import io
 import math
 import re
 import sys
@@ -14,9 +13,8 @@ from matplotlib.figure import Figure
 
 from jaxmatch import plot
 from jaxmatch.cli.display import check_ending, check_outputs
-from jaxmatch.cli.info import check_picture
+from jaxmatch.cli.info import check_picture, write_picture
 from jaxmatch.domain import Domain, Model, describe_band, in_band
-from jaxmatch.io.atomic import write_atomically
 from jaxmatch.io.model_file import load_model
 from jaxmatch.io.read import read_load_or_readings
 from jaxmatch.io.settings_table import settings_csv, write_settings
@@ -151,6 +149,4 @@ def _draw(
     plot.settings(data.frequency, result, domain, axes["settings"])
     tuned = np.asarray(result.gamma)[usable]
     plot.smith({"before": before[usable], "tuned": tuned}, axes["smith"], limit=limit)
-    picture = io.BytesIO()
-    figure.savefig(picture, format=path.suffix[1:].lower(), dpi=120)
-    write_atomically(path, picture.getvalue())
+    write_picture(figure, path)

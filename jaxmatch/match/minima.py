@@ -12,7 +12,13 @@ from jaxmatch.backend.loops import running_total, work_off
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import Partitioned, select, varying_like
 from jaxmatch.solvers.problem import Goal, Problem
-from jaxmatch.solvers.stages.quadratic import SOFTNESS, Quadratic, damped_move, solve_small
+from jaxmatch.solvers.stages.quadratic import (
+    SOFTNESS,
+    Quadratic,
+    damped_move,
+    presses_on_bound,
+    solve_small,
+)
 
 # An answer is refined, since a solver stops short of the minimum. It has a slope only if
 # that settles, within this share of each range.
@@ -108,7 +114,7 @@ def _settle(
 
 def _inverse_curvature(smooth: np.ndarray, start: jax.Array, last: _Refinement) -> jax.Array:
     unit, (_, gradient, curvature) = last.unit, last.quadratic
-    free = smooth & ~(((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0)))
+    free = smooth & ~presses_on_bound(unit, gradient)
     both, identity = free[:, None] & free[None], jnp.eye(len(unit), dtype=unit.dtype)
     # Along a valley of equally good settings, the ridge picks the shortest move.
     ridge = 2 * jnp.finfo(unit.dtype).eps * jnp.sum(jnp.where(both, curvature * identity, 0))

@@ -54,6 +54,11 @@ def expand(problem: Problem, unit: jax.Array, seek_zero: ArrayLike) -> tuple[jax
     return problem.cost_of(response.shortfall), quadratic
 
 
+def presses_on_bound(unit: jax.Array, gradient: jax.Array) -> jax.Array:
+    """Which controls are at an end of their range, with the cost falling beyond it."""
+    return ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))
+
+
 def damped_move(
     quadratic: Quadratic, unit: jax.Array, damping: jax.Array, frozen: jax.Array
 ) -> jax.Array:
@@ -69,7 +74,7 @@ def damped_move(
         move = solve_small(rows, jnp.where(held, imposed, -gradient)[:, None])[:, 0]
         return jnp.where(jnp.isfinite(move), move, 0)
 
-    held = frozen | ((unit <= 0) & (gradient > 0)) | ((unit >= 1) & (gradient < 0))
+    held = frozen | presses_on_bound(unit, gradient)
     free = best_move(held, jnp.zeros_like(unit))
     room = jnp.where(free > 0, 1 - unit, unit) / jnp.maximum(abs(free), _TINY)
     # Only the first bound that is met: the correction may keep the other controls inside.
