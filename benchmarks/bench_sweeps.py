@@ -15,9 +15,9 @@ import numpy as np
 
 import jaxmatch as jm
 from benchmarks.common import TUNER, compliance, scenarios, show
-from jaxmatch.study.bench import Outcome, even_states, match_on, matchable, measure
+from benchmarks.simulated.bench import Outcome, even_states, match_on, matchable, measure
+from benchmarks.simulated.field_tuners import CABLED_L, cabled_l
 from jaxmatch.study.demo import REPORTED_SEED
-from jaxmatch.study.field_tuners import CABLED_L, cabled_l
 from jaxmatch.study.scoring import model_error
 from jaxmatch.study.tables import Table
 

@@ -17,9 +17,9 @@ import numpy as np
 
 import jaxmatch as jm
 from benchmarks.common import show
+from benchmarks.simulated import field_tuners as field
+from benchmarks.simulated.bench import even_states, measure
 from jaxmatch.match import LIMIT
-from jaxmatch.study import field_tuners as field
-from jaxmatch.study.bench import even_states, measure
 from jaxmatch.study.demo import REPORTED_SEED
 from jaxmatch.study.tables import Table
 

@@ -10,11 +10,12 @@ import numpy as np
 
 import jaxmatch as jm
 from benchmarks.common import SCENARIOS, show
-from jaxmatch.study.bench import measure
+from benchmarks.simulated.bench import measure
+from benchmarks.simulated.coordinate_search import coordinate_search
+from benchmarks.simulated.field_tuners import RELAY_L, relay_l
+from benchmarks.simulated.relays import RelayCircuit
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
-from jaxmatch.study.field_tuners import RELAY_L, relay_l
-from jaxmatch.study.loop.relays import RelayCircuit
-from jaxmatch.study.loop.runs import Run, coordinate_search, track
+from jaxmatch.study.loop.runs import Run, track
 from jaxmatch.study.loop.units import REALISTIC
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import describe_machine, peak_memory_bytes, timed

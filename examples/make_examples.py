@@ -1,4 +1,4 @@
-"""Simulate the example files again: `python examples/make_examples.py`."""
+"""Simulate the example files again: `python -m examples.make_examples`."""
 
 from functools import partial
 from pathlib import Path
@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import even_states, measure
+from benchmarks.simulated.field_tuners import CABLED_L, RELAY_L, cabled_l, relay_l
 from jaxmatch.cli.main import main as command
-from jaxmatch.study.bench import even_states, measure
-from jaxmatch.study.field_tuners import CABLED_L, RELAY_L, cabled_l, relay_l
 
 HERE = Path(__file__).parent
 

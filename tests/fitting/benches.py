@@ -6,11 +6,11 @@ import jax
 import numpy as np
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import even_states, measure
+from benchmarks.simulated.field_tuners import CABLED_L, cabled_l
 from jaxmatch.fitting.datasets import predict
 from jaxmatch.fitting.delays import Delays
 from jaxmatch.fitting.job import Job
-from jaxmatch.study.bench import even_states, measure
-from jaxmatch.study.field_tuners import CABLED_L, cabled_l
 
 SLIDE = jm.Domain((1.8e9, 2.2e9), [jm.Control("x", 0, 80, "mm"), jm.Control("depth", 0, 1, "mm")])
 _sigma_at = jax.jit(lambda accuracy, *place: accuracy.sigma_at(*place))

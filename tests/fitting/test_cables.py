@@ -8,11 +8,12 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import even_states, match_on, matchable, measure
+from benchmarks.simulated.boards import varactor_tuner
+from benchmarks.simulated.field_tuners import CABLED_L, METRES_PER_SECOND, behind_cables, cabled_l
 from jaxmatch.fitting.datasets import predict
 from jaxmatch.fitting.delays import find_delays
-from jaxmatch.study.bench import even_states, match_on, matchable, measure
-from jaxmatch.study.field_tuners import CABLED_L, METRES_PER_SECOND, behind_cables, cabled_l
-from jaxmatch.study.tuners import random_ladder, varactor_tuner
+from jaxmatch.study.tuners import random_ladder
 from tests.fitting.benches import assert_honest, cabled, errors_and_sigmas, l_sweep
 
 TWO_BANDS = np.r_[np.linspace(0.7e9, 0.96e9, 27), np.linspace(1.7e9, 2.2e9, 51)]

@@ -7,6 +7,9 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import even_states, measure
+from benchmarks.simulated.boards import varactor_tuner
+from benchmarks.simulated.field_tuners import CABLED_L, cabled_l
 from jaxmatch.fitting import holdout
 from jaxmatch.fitting.datasets import predict, state_grid
 from jaxmatch.fitting.delays import Delays
@@ -15,9 +18,6 @@ from jaxmatch.fitting.interpolation import between_samples
 from jaxmatch.fitting.rational import validation
 from jaxmatch.fitting.rational.least_squares import Form, on_lattice, refine, solve
 from jaxmatch.fitting.table.process import Kernel, Process
-from jaxmatch.study.bench import even_states, measure
-from jaxmatch.study.field_tuners import CABLED_L, cabled_l
-from jaxmatch.study.tuners import varactor_tuner
 from tests.fitting.benches import (
     SLIDE,
     assert_honest,

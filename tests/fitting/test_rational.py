@@ -3,12 +3,13 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.boards import bank_tuner, varactor_tuner
 from jaxmatch.circuits import Capacitor, Inductor, Resistor, ladder, series, shunt
 from jaxmatch.fitting.rational.least_squares import Form, Solution
 from jaxmatch.fitting.rational.poles import has_pole
 from jaxmatch.fitting.states import determine_a_model, states_needed
 from jaxmatch.models.neural import NeuralModel
-from jaxmatch.study.tuners import bank_tuner, random_ladder, varactor_tuner
+from jaxmatch.study.tuners import random_ladder
 from tests.helpers import MEASURED, mae
 
 KEY = jax.random.key(4)

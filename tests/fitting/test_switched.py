@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import even_states, measure
+from benchmarks.simulated.field_tuners import RELAY_L, behind_cables, relay_l
 from jaxmatch.cli.main import main
 from jaxmatch.fitting.datasets import predict
 from jaxmatch.models.switched import SwitchedModel, bit_table
-from jaxmatch.study.bench import even_states, measure
-from jaxmatch.study.field_tuners import RELAY_L, behind_cables, relay_l
 from tests.fitting.benches import assert_honest
 
 BAND = (7e6, 54e6)

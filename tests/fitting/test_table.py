@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import measure
 from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.models.table import TableModel
-from jaxmatch.study.bench import measure
 from tests.fitting.benches import SLIDE, assert_honest, errors_and_sigmas, slide_screw
 
 CALIBRATED = np.array([0.9e9, 1.8e9, 2.45e9])

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.coordinate_search import coordinate_search
 from jaxmatch import Status
-from jaxmatch.study.loop.runs import coordinate_search, track
+from jaxmatch.study.loop.runs import track
 from jaxmatch.study.loop.units import REALISTIC
 from tests.helpers import compilations, random_loads
 

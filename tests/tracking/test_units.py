@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.study.field_tuners import RELAY_L, relay_l
-from jaxmatch.study.loop.relays import RelayCircuit
+from benchmarks.simulated.field_tuners import RELAY_L, relay_l
+from benchmarks.simulated.relays import RelayCircuit
 from tests.helpers import Reactance
 
 KEY = jax.random.key(0)

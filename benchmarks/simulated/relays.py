@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks.simulated.field_tuners import RELAY_FARADS, RELAY_HENRIES, RELAY_L
 from jaxmatch.domain import ArrayLike, Domain, broadcast_state, real_array
-from jaxmatch.study.field_tuners import RELAY_FARADS, RELAY_HENRIES, RELAY_L
 
 
 class RelayCircuit(NamedTuple):

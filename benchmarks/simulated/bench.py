@@ -4,12 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.simulated.field_tuners import Tuner
 from jaxmatch.domain import Domain, Model
 from jaxmatch.fitting.datasets import even_settings, state_grid
 from jaxmatch.match import LIMIT, match_load
 from jaxmatch.measurements import Sweep
 from jaxmatch.result import Status
-from jaxmatch.study.field_tuners import Tuner
 
 _LARGEST_LOAD = 0.8
 _BRUTE_FORCE_SETTINGS = 40_000

@@ -1,0 +1,1 @@
+"""Simulated tuners and benches: the truth that the benchmarks, tests and examples share."""
