@@ -123,8 +123,8 @@ class Model(Protocol):
     """Any pytree with these two members is a model of a tuner.
 
     It may also have an `accuracy` with a `sigma`, the RMS error of S, which the status allows
-    for. The names `inverse`, `lumped`, `fraction` and `measured_setting` are reserved for
-    jaxmatch's own models.
+    for. The manual's "Your own model" lists the other optional members, and shows how a wrapper
+    passes them on.
     """
 
     @property

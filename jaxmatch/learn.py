@@ -25,10 +25,10 @@ from jaxmatch.fitting.switched.signs import level_cautions, looks_switched
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.measurements import Sweep
+from jaxmatch.models.abilities import abilities
 from jaxmatch.models.fitted import FittedModel, describe_setting
 from jaxmatch.models.inverse import attach_inverse
 from jaxmatch.models.network import PRESETS, Architecture
-from jaxmatch.models.neural import NeuralModel
 
 Levels = Mapping[str, int | Sequence[float]]
 
@@ -160,8 +160,8 @@ def fit_inverse(
         custom network of 98 parameters
     """
     if kind is None:
-        paper_size = isinstance(model, NeuralModel) and model.network.kind == "paper"
-        kind = "paper" if paper_size else "compact"
+        network = abilities(model).network
+        kind = "paper" if network and network.kind == "paper" else "compact"
     architecture = _architecture(kind)
     recipe = _recipe(INVERSE_RECIPES, architecture, recipe, steps, _DEFAULT_INVERSE_STEPS)
     if any(phase.recovery_weight for phase in recipe.phases):

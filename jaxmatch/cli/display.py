@@ -13,9 +13,9 @@ from rich.table import Table as RichTable
 from jaxmatch.domain import describe_band
 from jaxmatch.fitting.switched.advice import weak_share
 from jaxmatch.io.atomic import check_writable
+from jaxmatch.models.abilities import abilities
 from jaxmatch.models.accuracy import UNKNOWN, WEAK
 from jaxmatch.models.fitted import FittedModel, describe_setting
-from jaxmatch.models.switched import SwitchedModel
 from jaxmatch.study.tables import Table
 
 _MOST_WEAK_PLACES = 4
@@ -58,8 +58,8 @@ def print_model(model: FittedModel) -> None:
         print(f"state:    {describe_setting(model.domain, state)} was set aside")
     for low, high, error in [] if accuracy.gaps is None else accuracy.gaps.tolist():
         print(f"gap:      {describe_band((low, high))} was not measured; error up to {error:.1g}")
-    if isinstance(model, SwitchedModel):
-        print(f"weak:     {weak_share(model):.0%} of the useful words have an error over {WEAK}")
+    if switched := abilities(model).switched:
+        print(f"weak:     {weak_share(switched):.0%} of the useful words have an error over {WEAK}")
     for place in _weak_places(model):
         print(f"weak:     {place}")
 
@@ -88,7 +88,7 @@ def _weak_places(model: FittedModel) -> Iterator[str]:
     weak = worst > WEAK
     if not weak.any():
         # A switched model's map leaves out the error of each word.
-        if not isinstance(model, SwitchedModel):
+        if abilities(model).switched is None:
             yield f"nowhere; the largest error is {described(rows[[worst.argmax()]])}"
         return
     changes = np.flatnonzero(np.diff(weak)) + 1

@@ -119,8 +119,8 @@ def _parser() -> argparse.ArgumentParser:
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="the model file to write")
     add(
         "--kind",
-        choices=("auto", "rational", "table", "switched", "neural", "compact", "paper"),
         default="auto",
+        help="such as rational, table, switched, neural, compact or paper (default: auto)",
     )
     _add_levels(add)
     add("--delay", metavar="T1,T2", help="each port's one-way delay, such as 4.3ns,5.2ns "

@@ -15,9 +15,7 @@ from jaxmatch.match.batching.placement import for_shape, place
 from jaxmatch.match.checks import check_options, checked_model, checked_seed, checked_solver
 from jaxmatch.match.derivatives import differentiable_batch
 from jaxmatch.match.packing import pack, warn_of_bad_rows
-from jaxmatch.models.neural import NeuralModel
-from jaxmatch.models.rational import RationalModel
-from jaxmatch.models.table import TableModel
+from jaxmatch.models.abilities import abilities, warn_if_hiding
 from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver, named_solver
@@ -26,8 +24,6 @@ from jaxmatch.solvers.driver import Pool
 from jaxmatch.solvers.problem import Goal
 
 LIMIT = 0.2
-# These run about as fast when compiled quickly. Circuits and switched models lose up to a third.
-_QUICK_MODELS = NeuralModel, RationalModel, TableModel
 
 
 def match_batch(
@@ -135,13 +131,14 @@ def _match(
     pool: Pool | None,
 ) -> MatchResult:
     parts = checked_model(model)
+    warn_if_hiding(model, stacklevel=3)
     check_options(goal, pool)
     placement = place(devices, inputs, parts.arrays)
     packed = pack(model.domain, placement.gathered(inputs), goal.across is not None)
     placement = for_shape(placement, inputs, packed.shape)
     job = Job(placement.gathered(parts), checked_solver(solver), packed.table, checked_seed(key))
     brief = isinstance(named_solver(solver) or best_solver(model, goal), ClosedForm)
-    quick = isinstance(model, _QUICK_MODELS)
+    quick = abilities(model).quick_compile
     plan = Plan(goal, packed.layout, packed.shape, pool, placement, quick, brief)
     if any(map(is_traced, jax.tree.leaves(job))):
         result = differentiable_batch(job, plan)

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxmatch.backend.trees import ARRAYS, Partitioned, is_traced
-from jaxmatch.domain import Domain, Model
+from jaxmatch.domain import Model
+from jaxmatch.models.abilities import is_model
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import named_solver
@@ -19,7 +20,7 @@ _NO_SEED = np.zeros(2, np.uint32)
 
 def checked_model(model: Model) -> Partitioned[Model]:
     """The model, ready to pass through `jit`."""
-    if not (hasattr(model, "s_params") and isinstance(getattr(model, "domain", None), Domain)):
+    if not is_model(model):
         raise ValueError(
             "model must have s_params(frequency, controls) and a jaxmatch.Domain as its domain, "
             f"as the results of load_model, fit and reference_tuner do; got {type(model).__name__}"

@@ -23,6 +23,7 @@ from jaxmatch.match.uncertainty import (
     model_sigma,
     tuned_error,
 )
+from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.solvers.base import Solver
@@ -173,7 +174,7 @@ def finish(batch: Batch, begun: Begun, solved: Solved) -> MatchResult:
 
     if trials is None:
         trials = batch.map(evaluate, states)
-    elif batch.stages()[1] or hasattr(model, "measured_setting"):
+    elif batch.stages()[1] or abilities(model).measured_setting:
         moved = found.valid & (controls != begun.opened["controls"]).any(axis=1)
         slots = batch.pool.slots(model, batch.points, len(controls), _RARITY_OF_MOVES)
         trials = work_off(
@@ -278,8 +279,8 @@ def _with_tolerance(
 def _settable(model: Model, goal: Goal, found: Recovered, controls: jax.Array) -> jax.Array:
     """The answers `(N, K)` as settings that the tuner can take. An invalid row keeps its own."""
     controls = jnp.nan_to_num(controls)
-    if hasattr(model, "measured_setting") and not goal.across:
-        controls = model.measured_setting(found.row.frequency, controls)
+    if (measured_setting := abilities(model).measured_setting) and not goal.across:
+        controls = measured_setting(found.row.frequency, controls)
     present = _middle(model.domain)[None] if found.row.controls is None else found.row.controls
     return nearest_setting(model.domain, jnp.where(found.valid[:, None], controls, present))
 

@@ -14,6 +14,7 @@ import numpy as np
 from jaxmatch.backend.pairs import join, safe_sqrt
 from jaxmatch.backend.trees import varying_like
 from jaxmatch.domain import Model, real_array
+from jaxmatch.models.abilities import abilities
 
 # Independent errors add as squares. This is the root sum of squares of the parts' energies over
 # their plain sum: 1 for one part, and 0.45 for five equal ones.
@@ -56,7 +57,7 @@ class Waves(NamedTuple):
 
 def smooth(model: Model) -> np.ndarray:
     """Whether S has a slope along each control. Between two codes of a switch it has none."""
-    lumped = getattr(model, "lumped", False)
+    lumped = abilities(model).lumped
     return np.array([lumped or control.levels is None for control in model.domain.controls])
 
 
@@ -74,7 +75,7 @@ def s_and_slopes(
 
     directions = varying_like(real_array(np.diag([True, *smooth(model)])), controls)
     s, slopes = jax.vmap(along, out_axes=(None, 0))(directions)
-    delays = getattr(getattr(model, "cables", None), "delays", None)
+    delays = abilities(model).delays
     if delays is not None:
         angles = 2 * jnp.pi * frequency * real_array(delays)
         slopes = slopes.at[0].add(1j * s * (angles[:, None] + angles[None]).astype(s.dtype))
@@ -90,7 +91,7 @@ def spread_of_parts(
     energy = safe_sqrt(jnp.maximum(power(delay), shifts[0]))
     # A table has no slope in frequency. It gets about the energy of a quarter wave of line.
     energy = jnp.where(energy == 0, jnp.pi * power(waves.entering).sum(), energy)
-    if getattr(model, "lumped", False):
+    if abilities(model).lumped:
         energy = jnp.maximum(energy - safe_sqrt(shifts[1:] * controls**2).sum(), 0)
     return _CONCENTRATION * energy
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.domain import Model
-from jaxmatch.models.accuracy import Accuracy
+from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import Status
 
@@ -54,11 +54,7 @@ class LoadEstimate(NamedTuple):
 
 def model_sigma(model: Model, frequency: jax.Array, controls: jax.Array) -> jax.Array:
     """The RMS error of one entry of S: what the model says of itself, and rounding."""
-    accuracy = getattr(model, "accuracy", None)
-    if isinstance(accuracy, Accuracy):
-        sigma = accuracy.sigma_at(frequency, controls)
-    else:
-        sigma = jnp.asarray(getattr(accuracy, "sigma", 0.0))
+    sigma = abilities(model).sigma_at(frequency, controls)
     return jnp.asarray(sigma + 2 * jnp.finfo(frequency.dtype).eps, float)
 
 

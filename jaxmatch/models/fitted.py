@@ -18,6 +18,7 @@ class FittedModel:
 
     Attributes:
         kind: The kind's name, in `fit` and in model files.
+        quick_compile: Whether it runs as fast when XLA compiles it quickly.
         domain: The band and the controls.
         accuracy: What the model knows of its own error.
         inverse: IMS-Net, if one was trained.
@@ -25,6 +26,7 @@ class FittedModel:
     """
 
     kind: ClassVar[str]
+    quick_compile: ClassVar[bool] = True
     domain: Domain
     accuracy: Accuracy
     inverse: "TrainedNetwork | None"

@@ -6,6 +6,7 @@ import jax
 from flax import struct
 
 from jaxmatch.domain import ArrayLike, Domain, Model
+from jaxmatch.models.abilities import Abilities, abilities
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.neural import TrainedNetwork
 
@@ -21,20 +22,14 @@ class WithInverse:
     def domain(self) -> Domain:
         return self.model.domain
 
-    @property
-    def accuracy(self) -> Any:
-        return getattr(self.model, "accuracy", None)
-
-    @property
-    def lumped(self) -> bool:
-        return getattr(self.model, "lumped", False)
-
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
         return self.model.s_params(frequency, controls)
 
-    def fraction(self, frequency: ArrayLike, controls: ArrayLike) -> Any:
-        return self.model.fraction(frequency, controls)
+    def __getattr__(self, name: str) -> Any:
+        if name not in Abilities._fields:
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(abilities(self.model), name)
 
 
 def attach_inverse(model: Model, inverse: TrainedNetwork) -> Model:

@@ -179,6 +179,7 @@ class SwitchedModel(FittedModel):
     """
 
     kind: ClassVar[str] = "switched"
+    quick_compile: ClassVar[bool] = False  # It would lose up to a third of its speed.
 
     network: Multiport
     accuracy: WordAccuracy
@@ -189,6 +190,11 @@ class SwitchedModel(FittedModel):
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
         return _in_blocks(_s_params, self, *broadcast_state(self.domain, frequency, controls))
+
+    @property
+    def switched(self) -> "SwitchedModel":
+        """Itself, under the name by which a wrapper passes it on to the search over words."""
+        return self
 
     def s_of(self, solved: Solved, frequency: jax.Array) -> TwoPort:
         """S at the far ends of the cables, where the network is solved already."""

@@ -9,7 +9,8 @@ from matplotlib.figure import Figure
 from jaxmatch import plot
 from jaxmatch.fitting.datasets import predict, random_sweep, real_parts
 from jaxmatch.match import match_load
-from jaxmatch.models.neural import NeuralModel, TrainedNetwork
+from jaxmatch.models.abilities import abilities
+from jaxmatch.models.neural import TrainedNetwork
 from jaxmatch.reflection import recover_load
 from jaxmatch.report.experiment import Experiment, Section, mean_interval, panels, share_interval
 from jaxmatch.study import published
@@ -55,7 +56,7 @@ def model_accuracy(experiment: Experiment) -> Section:
         "s_predicted": panels(*scatters, width=3.8),
     }
     trained = {
-        "RECBM-Net": (model.network if isinstance(model, NeuralModel) else None, ""),
+        "RECBM-Net": (abilities(model).network, ""),
         "IMS-Net": (model.inverse, "pF²"),
     }
     curves = [

@@ -13,7 +13,7 @@ from scipy.stats import binomtest
 from jaxmatch.domain import Model
 from jaxmatch.io.model_file import FittedModel
 from jaxmatch.match import match_batch
-from jaxmatch.models.neural import NeuralModel
+from jaxmatch.models.abilities import abilities
 from jaxmatch.report.progress import Progress
 from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
@@ -70,17 +70,15 @@ class Experiment:
     @property
     def weights(self) -> object:
         """The pytree of what was fitted to give S."""
-        model = self.model
-        if isinstance(model, NeuralModel):
-            return model.network.params
-        return model.replace(accuracy=None, inverse=None)
+        if network := abilities(self.model).network:
+            return network.params
+        return self.model.replace(accuracy=None, inverse=None)
 
     @property
     def flops(self) -> int:
         """Of the matmuls in one evaluation of the model."""
-        model = self.model
-        if isinstance(model, NeuralModel):
-            return model.network.flops
+        if network := abilities(self.model).network:
+            return network.flops
         return 2 * sum(leaf.size for leaf in jax.tree.leaves(self.weights))
 
     @property

@@ -4,7 +4,7 @@ With x and y the controls scaled to [-1, 1], Γ = P(x, y) / Q(x, y), and P and Q
 docs/rational-model.md has the derivation.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from jax.typing import ArrayLike
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.backend.trees import select
 from jaxmatch.domain import Model, real_array
+from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.base import THRESHOLD, Solver, require_single_reflection
 from jaxmatch.solvers.problem import Goal, Problem
@@ -59,7 +60,7 @@ class ClosedForm(Solver):
 
 def has_closed_form(model: Model) -> bool:
     """Whether `ClosedForm` applies to the model."""
-    return len(model.domain.controls) == 2 and getattr(model, "lumped", False)
+    return len(model.domain.controls) == 2 and abilities(model).fraction is not None
 
 
 class _Bilinear(NamedTuple):
@@ -137,11 +138,10 @@ class _BestInRange(Pass):
 
 def _reflection_fraction(problem: Problem) -> tuple[_Bilinear, _Bilinear, _Bilinear]:
     """P, Q and the numerator of S21, from their values at the four corners of the range."""
-    model: Any = problem.model
+    fraction = abilities(problem.model).fraction
+    assert fraction is not None
     # A corner at a time: a short last axis would keep the compiler from vectorising the batch.
-    corners = [
-        model.fraction(problem.frequency, problem.setting(real_array(at))) for at in _CORNERS
-    ]
+    corners = [fraction(problem.frequency, problem.setting(real_array(at))) for at in _CORNERS]
 
     def parts(n: TwoPort, d: Pair) -> list[Pair]:
         determinant = (n.s11 * n.s22 - n.s12 * n.s21) / d

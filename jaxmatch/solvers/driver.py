@@ -18,6 +18,7 @@ from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import select
 from jaxmatch.backend.words import from_table, to_table, word_count
 from jaxmatch.domain import Model
+from jaxmatch.models.abilities import abilities
 from jaxmatch.solvers.base import Iterate, Solver, Step
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Loop, Pass, Rounds, Search, Stage
@@ -47,7 +48,7 @@ class Pool:
 
     def slots(self, model: Model, width: int, length: int, rarity: int) -> int:
         """The size of a bucket, for `length` scenarios that each evaluate `width` settings."""
-        looked_up = set(map(id, jax.tree.leaves(getattr(model, "accuracy", None))))
+        looked_up = set(map(id, jax.tree.leaves(abilities(model).accuracy)))
         weights = [leaf for leaf in jax.tree.leaves(model) if id(leaf) not in looked_up]
         widest = max([32, *(size for leaf in weights for size in getattr(leaf, "shape", ()))])
         # A gradient keeps about eight float32 copies of the widest layer alive.

@@ -1,11 +1,10 @@
 """IMS-Net: the setting from one pass of the inverse network."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.domain import Model
+from jaxmatch.models.abilities import abilities
 from jaxmatch.models.neural import load_features
 from jaxmatch.solvers.base import Solver, require_single_reflection
 from jaxmatch.solvers.problem import Goal, Problem
@@ -36,12 +35,13 @@ class InverseGuess(Opening):
     """Take the inverse network's setting."""
 
     def apply(self, problem: Problem, search: Search) -> Search:
-        model: Any = problem.model
-        guess = model.inverse(load_features(problem.frequency, problem.load.complex()))
+        inverse = abilities(problem.model).inverse
+        assert inverse is not None
+        guess = inverse(load_features(problem.frequency, problem.load.complex()))
         controls = problem.setting(jnp.clip(problem.unit(guess), 0, 1))
         return search._replace(controls=controls).spend(1)
 
 
 def has_inverse(model: Model) -> bool:
     """Whether the model carries an inverse network."""
-    return getattr(model, "inverse", None) is not None
+    return abilities(model).inverse is not None

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.domain import Model
-from jaxmatch.models.switched import SwitchedModel
+from jaxmatch.models.abilities import abilities
 from jaxmatch.solvers.base import THRESHOLD, Solver, check_settings
 from jaxmatch.solvers.ims import InverseGuess, has_inverse
 from jaxmatch.solvers.problem import Goal
@@ -84,7 +84,7 @@ class Newton(Solver):
 
 
 def _switched(model: Model) -> bool:
-    return isinstance(model, SwitchedModel) and stepped_count(model.domain) > 0
+    return abilities(model).switched is not None and stepped_count(model.domain) > 0
 
 
 def _mixed(model: Model) -> bool:

@@ -30,6 +30,7 @@ from jaxmatch.match import LIMIT, match_load
 from jaxmatch.match.checks import check_s_params, checked_model
 from jaxmatch.match.packing import PLAUSIBLE, control_columns, numbers
 from jaxmatch.match.uncertainty import ANYWHERE
+from jaxmatch.models.abilities import warn_if_hiding
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.tracking import decide, propose
 from jaxmatch.tracking.belief import (
@@ -96,6 +97,7 @@ class Tracker:
             raise ValueError(f"phase must be True or False, got {phase!r}")
         given = noise, directivity, tolerance, largest_load, drift, limit
         self._parts, self.phase = checked_model(model), bool(phase)
+        warn_if_hiding(model, stacklevel=2)
         self._assumed = Assumptions(*map(_checked_number, Assumptions._fields, given))
 
     @property

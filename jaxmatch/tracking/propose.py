@@ -5,6 +5,7 @@ import jax.numpy as jnp
 
 from jaxmatch.domain import Model, real_array
 from jaxmatch.match.tolerance import persistence, power
+from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import recover_load
 from jaxmatch.tracking.belief import (
     LOAD,
@@ -76,8 +77,8 @@ def polished(
     lower, upper = real_array(domain.lower), real_array(domain.upper)
 
     def step(controls: jax.Array, _: None) -> tuple[jax.Array, tuple[Site, jax.Array]]:
-        if hasattr(model, "measured_setting"):
-            controls = model.measured_setting(belief.frequency, controls)
+        if measured_setting := abilities(model).measured_setting:
+            controls = measured_setting(belief.frequency, controls)
         site = Site.at(model, belief.frequency, controls)
         kept = persistence(model, belief.controls, controls)
         mean = jnp.where(along(aim, RESIDUAL) != 0, kept * aim, aim)

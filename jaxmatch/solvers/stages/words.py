@@ -18,6 +18,7 @@ import numpy as np
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import varying_like
 from jaxmatch.domain import Control, nearest_setting, real_array
+from jaxmatch.models.abilities import abilities
 from jaxmatch.models.switched import SwitchedModel, bit_table, level_number
 from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.problem import Goal, Problem
@@ -64,8 +65,7 @@ class EveryWord(Pass):
         return _WORDS_PER_BLOCK // 64
 
     def apply(self, problem: Problem, search: Search) -> Search:
-        model = problem.model
-        assert isinstance(model, SwitchedModel)
+        model = _switched(problem)
         digits = _digits(model)
         sizes = [len(digit.settings) for digit in digits]
         # The first digits vary within a block. The others, selectors last, number the blocks.
@@ -120,8 +120,7 @@ class Prefer(Pass):
         return SHORTLIST + 1
 
     def apply(self, problem: Problem, search: Search) -> Search:
-        model, present = problem.model, nearest_setting(problem.domain, search.controls)
-        assert isinstance(model, SwitchedModel)
+        model, present = _switched(problem), nearest_setting(problem.domain, search.controls)
         words = jnp.vstack([present, search.starts])
         state = problem.frequency[None], words[:, None] if problem.goal.across else words
         solved = model.network.solve(model.domain, *state)
@@ -137,6 +136,12 @@ class Prefer(Pass):
         chosen = jnp.where(tied.any(), waste.argmin(), doubted.argmin())
         search = search._replace(controls=words[chosen], cost=costs[chosen])
         return search.spend(len(words) * problem.points)
+
+
+def _switched(problem: Problem) -> SwitchedModel:
+    model = abilities(problem.model).switched
+    assert model is not None
+    return model
 
 
 def _digits(model: SwitchedModel) -> list[Digit]:
@@ -165,8 +170,7 @@ def _networks(problem: Problem, digits: list[Digit], order: list[int]) -> tuple[
 
     The ports are arranged to be terminated from the last, in this `order` of the digits.
     """
-    model, frequency = problem.model, problem.frequency.reshape(-1)
-    assert isinstance(model, SwitchedModel)
+    model, frequency = _switched(problem), problem.frequency.reshape(-1)
     ports = np.array([0, 1, *(digits[k].port for k in reversed(order))])
     matrices = model.network.matrices(model.domain, frequency)[:, :, ports[:, None], ports[None]]
     counts = [len(digit.settings) for digit in digits[: len(order)]]
@@ -187,7 +191,7 @@ def _networks(problem: Problem, digits: list[Digit], order: list[int]) -> tuple[
 def _without_cables(problem: Problem) -> Problem:
     """The problem with the load as the network sees it, `(P,)`. The first cable only delays."""
     frequency, load = problem.frequency.reshape(-1), jax.tree.map(jnp.ravel, problem.load)
-    cables = getattr(problem.model, "cables", None)
+    cables = _switched(problem).cables
     if cables:
         loads, one = TwoPort(load, load, load, load), load * 0.0 + 1
         load = cables.around(loads, one, frequency, problem.domain.band)[0].s22

@@ -11,7 +11,7 @@ from jaxmatch.backend.trees import Partitioned
 from jaxmatch.circuits.ladders import Ladder
 from jaxmatch.domain import ArrayLike, Domain, Model, real_array
 from jaxmatch.fitting.datasets import random_frequencies, random_settings
-from jaxmatch.models.fitted import FittedModel
+from jaxmatch.models.abilities import fitted_parts
 from jaxmatch.reflection import input_reflection, recover_load
 
 REALISTIC: dict[str, Any] = {"noise": 1e-2, "directivity": 0.03, "tolerance": 0.02}
@@ -140,7 +140,7 @@ def make_units(
             "count must be positive, and noise, directivity and tolerance not negative; "
             f"got {count}, {noise}, {directivity} and {tolerance}"
         )
-    if tolerance and isinstance(tuner, FittedModel):
+    if tolerance and fitted_parts(tuner):
         raise ValueError("a fitted model has no parts to vary: give make_units the true circuit")
     domain, parts = tuner.domain, Partitioned.of(tuner)
     keys = iter(jax.random.split(jax.random.key(0) if key is None else key, 5 + len(parts.arrays)))

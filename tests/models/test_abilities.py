@@ -1,0 +1,113 @@
+"""What a model offers is read in one place, passed on by wrappers, and missed aloud."""
+
+import ast
+import copy
+import re
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import pytest
+
+import jaxmatch as jm
+from jaxmatch.models.abilities import Abilities, abilities, warn_if_hiding
+from jaxmatch.models.inverse import WithInverse
+from tests.helpers import DATA, ROOT, Reactance
+
+
+def wrapped(model, *names, **own):
+    """A user's wrapper that changes nothing, and passes on the named members; "*" for all."""
+
+    class Wrapper(NamedTuple):
+        inner: Any
+
+        def s_params(self, frequency, controls):
+            return self.inner.s_params(frequency, controls)
+
+        def __getattr__(self, name):
+            if name in own:
+                return own[name]
+            if name in ("domain", *names) or "*" in names:
+                return getattr(self.inner, name)
+            raise AttributeError(name)
+
+    return Wrapper(model)
+
+
+def stored(name):
+    return jm.load_model(DATA / "format_2" / f"{name}.safetensors")
+
+
+def test_hardly_any_code_outside_models_probes_a_model():
+    package, probes = ROOT / "jaxmatch", []
+    for path in package.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            called = isinstance(node, ast.Call) and ast.unparse(node.func)
+            if called in ("isinstance", "hasattr", "getattr") and "models" not in path.parts[-2:]:
+                subject, sought = map(ast.unparse, node.args[:2])
+                if (
+                    re.search(r"(model|tuner|circuit|accuracy)(\.whole\(\))?$", subject)
+                    or re.search(r"Model|Ladder|WithInverse|Accuracy", sought)
+                    or sought.strip("'") in Abilities._fields
+                ):
+                    probes.append(f"{path.relative_to(package)}: {ast.unparse(node)}")
+    assert 1 <= len(probes) <= 4, probes
+
+
+def test_each_model_offers_what_it_has(tuner):
+    def offers(model):
+        return {name for name, value in abilities(model)._asdict().items() if value}
+
+    usual = {"accuracy", "quick_compile"}
+    assert offers(Reactance()) == set()
+    assert offers(tuner) == {"lumped", "fraction"}
+    assert offers(stored("table")) == usual | {"measured_setting"}
+    assert offers(stored("cabled")) == usual | {"cables", "lumped", "fraction"}
+    assert offers(jm.load_model("compact")) == usual | {"inverse", "network"}
+    assert offers(stored("switched")) - {"cables"} == {"accuracy", "switched"}
+    assert offers(wrapped(tuner, "fraction", network="mine", switched=True)) == set()
+
+
+@pytest.mark.parametrize("name", ["cabled", "network", "table", "switched"])
+def test_wrappers_pass_the_whole_record_on(name, compact):
+    def identities(offered):
+        return [id(getattr(each, "__func__", each)) for each in offered]
+
+    model = stored(name)
+    outer = WithInverse(wrapped(model, "*"), compact.inverse)
+    expected = identities(abilities(model)._replace(inverse=compact.inverse))
+    assert identities(abilities(outer)) == identities(abilities(copy.copy(outer))) == expected
+    warn_if_hiding(outer, 1)
+
+
+@pytest.mark.parametrize(
+    ("name", "passed", "own", "hidden"),
+    [
+        ("table", [], {}, "its error .* its measured ranges"),
+        ("table", ["accuracy"], {}, "its measured ranges"),
+        ("table", ["measured_setting"], {}, r"its error [^(]*\(accuracy\)[^(]*wrapper"),
+        ("table", ["measured_setting"], {"accuracy": SimpleNamespace(sigma=0.01)}, "its error"),
+        ("table", ["accuracy", "measured_setting"], {}, None),
+        ("switched", [], {}, "its error"),
+        ("cabled", ["*"], {"accuracy": None}, "its error"),
+        ("cabled", ["accuracy"], {}, None),
+        ("cabled", [], {"accuracy": SimpleNamespace(sigma=0.01)}, None),
+    ],
+)
+def test_a_wrapper_is_told_what_it_hides(name, passed, own, hidden, compact):
+    model = wrapped(stored(name), *passed, **own)
+    for outer in (model, WithInverse(model, compact.inverse), wrapped(model, "*")):
+        if hidden is None:
+            jm.Tracker(outer)
+            continue
+        with pytest.warns(UserWarning, match=f"Model but hides {hidden}") as caught:
+            jm.Tracker(outer)
+        assert [each.filename for each in caught] == [__file__]
+
+
+def test_a_fitted_model_is_found_behind_a_bound_method(compact):
+    class Borrowed(NamedTuple):
+        s_params: Any
+        domain: jm.Domain
+
+    with pytest.warns(UserWarning, match="Borrowed holds a NeuralModel"):
+        jm.Tracker(Borrowed(compact.s_params, compact.domain))
