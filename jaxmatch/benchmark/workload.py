@@ -78,9 +78,9 @@ CASES = {
     "sapso-plain-vmap": Case("compact", SAPSO(), on_cpu=3000, quick=300, plain=True),
     "adam": Case("compact", "adam", quick=1000),
     "adam-plain-vmap": Case("compact", Adam(), plain=True),
-    "paper-ims": Case("paper", "ims", quick=1000),
-    "paper-sapso": Case("paper", "sapso", on_cpu=200),
-    "paper-adam": Case("paper", "adam", on_cpu=500),
+    "ims-paper": Case("paper", "ims", quick=1000),
+    "sapso-paper": Case("paper", "sapso", on_cpu=200),
+    "adam-paper": Case("paper", "adam", on_cpu=500),
 }
 
 _TUNER = reference_tuner()
