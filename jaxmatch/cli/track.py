@@ -13,8 +13,8 @@ from jaxmatch.domain import Control, Domain, describe_band, in_band
 from jaxmatch.formats.numerals import NUMBER, Numerals
 from jaxmatch.formats.units import power_between, split_quantity
 from jaxmatch.io.model_file import load_model
-from jaxmatch.match.packing import PLAUSIBLE
 from jaxmatch.result import Status
+from jaxmatch.rows import PLAUSIBLE
 from jaxmatch.tracking import Tracker
 
 _NUMBERS = ("noise", "directivity", "tolerance", "largest_load", "drift", "limit")

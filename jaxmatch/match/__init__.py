@@ -14,7 +14,7 @@ from jaxmatch.match.batching import Job, Plan, run_batch
 from jaxmatch.match.batching.placement import for_shape, place
 from jaxmatch.match.checks import check_options, checked_model, checked_seed, checked_solver
 from jaxmatch.match.derivatives import differentiable_batch
-from jaxmatch.match.packing import pack, warn_of_bad_rows
+from jaxmatch.match.packing import Inputs, pack, warn_of_bad_rows
 from jaxmatch.models.abilities import abilities, warn_if_hiding
 from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
@@ -79,7 +79,8 @@ def match_batch(
     """
     if controls is None:
         raise ValueError("controls must be the present setting; for a known load use match_load")
-    inputs: list[ArrayLike | None] = [frequency, gamma_in, limit, noise, tolerance, controls]
+    inputs: Inputs = {"frequency": frequency, "gamma": gamma_in, "controls": controls}
+    inputs |= {"noise": noise, "limit": limit, "tolerance": tolerance}
     return _match(model, inputs, solver, key, Goal(objective), devices, pool)
 
 
@@ -117,13 +118,14 @@ def match_load(
         >>> [round(1e9 * value, 2) for value in slope.tolist()]  # in pF per GHz
         [-0.8, -3.17]
     """
-    inputs = [frequency, gamma_load, limit, 0.0, tolerance, None]
+    inputs: Inputs = {"frequency": frequency, "gamma": gamma_load, "noise": 0.0}
+    inputs |= {"limit": limit, "tolerance": tolerance}
     return _match(model, inputs, solver, key, Goal(objective, across), devices, pool)
 
 
 def _match(
     model: Model,
-    inputs: list[ArrayLike | None],
+    inputs: Inputs,
     solver: str | Solver,
     key: jax.Array | None,
     goal: Goal,
@@ -133,9 +135,9 @@ def _match(
     parts = checked_model(model)
     warn_if_hiding(model, stacklevel=3)
     check_options(goal, pool)
-    placement = place(devices, inputs, parts.arrays)
+    placement = place(devices, list(inputs.values()), parts.arrays)
     packed = pack(model.domain, placement.gathered(inputs), goal.across is not None)
-    placement = for_shape(placement, inputs, packed.shape)
+    placement = for_shape(placement, list(inputs.values()), packed.shape)
     job = Job(placement.gathered(parts), checked_solver(solver), packed.table, checked_seed(key))
     brief = isinstance(named_solver(solver) or best_solver(model, goal), ClosedForm)
     quick = abilities(model).quick_compile

@@ -12,7 +12,7 @@ from jaxmatch.backend.loops import map_blocks, work_off
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.backend.trees import select
 from jaxmatch.backend.words import from_table, row_like, to_table
-from jaxmatch.domain import Domain, Model, in_band, in_range, nearest_setting, real_array
+from jaxmatch.domain import Domain, Model, nearest_setting, real_array
 from jaxmatch.match.tolerance import strays
 from jaxmatch.match.uncertainty import (
     ANYWHERE,
@@ -26,6 +26,7 @@ from jaxmatch.match.uncertainty import (
 from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import TwoPort
 from jaxmatch.result import MatchResult, Status
+from jaxmatch.rows import Rows, cleaned
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.driver import Driver, Pool, Scenario
 from jaxmatch.solvers.problem import Goal, Problem
@@ -36,26 +37,6 @@ _COARSEST_RESOLUTION = 0.5
 # A padded batch is worked on in at least so many blocks, and those of padding alone are skipped.
 _BLOCKS = 4
 _RARITY_OF_MOVES = 32
-
-
-class Rows(NamedTuple):
-    """N scenarios. For one setting across P frequencies, the first two fields are `(N, P)`.
-
-    Attributes:
-        frequency: In Hz.
-        gamma: The reading, or the load itself if `controls` is None.
-        limit: The |Γ| under which a match complies.
-        noise: The reading's σ.
-        controls: The present setting, `(N, K)`.
-        tolerance: The σ of the parts' relative errors, if it was given.
-    """
-
-    frequency: jax.Array
-    gamma: Pair
-    limit: jax.Array
-    noise: jax.Array
-    controls: jax.Array | None
-    tolerance: jax.Array | None
 
 
 class Recovered(NamedTuple):
@@ -196,22 +177,6 @@ def recover(model: Model, row: Rows) -> Recovered:
     """Check one row, and find its load."""
     row, valid = cleaned(model.domain, row)
     return Recovered(row, valid, find_load(row, try_present(model, row)))
-
-
-def cleaned(domain: Domain, row: Rows) -> tuple[Rows, jax.Array]:
-    """The row with whatever is unusable replaced, and whether it was all usable."""
-    usable = in_band(domain, row.frequency) & jnp.isfinite(row.gamma.power())
-    valid = usable.all() & jnp.isfinite(row.noise) & (row.noise >= 0) & (row.limit > 0)
-    if row.tolerance is not None:
-        valid &= jnp.isfinite(row.tolerance) & (row.tolerance >= 0)
-    frequency = jnp.where(usable, row.frequency, domain.band[0])
-    gamma = select(usable, row.gamma, Pair.of(jnp.zeros_like(frequency)))
-    row = row._replace(frequency=frequency, gamma=gamma)
-    if row.controls is None:
-        return row, valid
-    settable = in_range(domain, row.controls)
-    controls = jnp.where(settable, row.controls, _middle(domain))
-    return row._replace(controls=controls), valid & settable
 
 
 def find_load(row: Rows, present: Trial | None) -> LoadEstimate:

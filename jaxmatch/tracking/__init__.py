@@ -8,27 +8,20 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any
+from typing import Annotated, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch import rows
 from jaxmatch.backend.compiler import is_tracing, tuned_jit
 from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import Partitioned, is_traced, select
-from jaxmatch.domain import (
-    ArrayLike,
-    Model,
-    describe_band,
-    in_band,
-    in_range,
-    nearest_setting,
-    real_array,
-)
+from jaxmatch.domain import ArrayLike, Model, nearest_setting, real_array
 from jaxmatch.match import LIMIT, match_load
 from jaxmatch.match.checks import check_s_params, checked_model
-from jaxmatch.match.packing import PLAUSIBLE, control_columns, numbers
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.models.abilities import warn_if_hiding
 from jaxmatch.result import MatchResult, Status
@@ -37,7 +30,6 @@ from jaxmatch.tracking.belief import (
     Assumptions,
     Belief,
     Site,
-    magnitude,
     packed,
     unknown_count,
     unpacked,
@@ -46,7 +38,17 @@ from jaxmatch.tracking.filter import HYPOTHESES, absorb, blank
 
 # How many hypotheses are worked on at once: on a CPU, as many as stay in its cache.
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**16
-_POSITIVE = ("largest_load", "limit")
+# Noise may take a small |Γ| under zero, but not by more than so many σ.
+_SIGMAS_UNDER_ZERO = 5
+_NO_REFLECTION = "with a reading that is no reflection (convert SWR and dB to |Γ|)"
+
+
+class _Input(NamedTuple):
+    """What an update is told of one row. Without phase, the reading's real part is |Γ|."""
+
+    frequency: Annotated[jax.Array, rows.Frequency()]
+    reading: Annotated[Pair, rows.Reflection(_NO_REFLECTION, highest=rows.PLAUSIBLE)]
+    controls: Annotated[jax.Array, rows.Setting()]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -98,7 +100,7 @@ class Tracker:
         given = noise, directivity, tolerance, largest_load, drift, limit
         self._parts, self.phase = checked_model(model), bool(phase)
         warn_if_hiding(model, stacklevel=2)
-        self._assumed = Assumptions(*map(_checked_number, Assumptions._fields, given))
+        self._assumed = Assumptions(*map(partial(_checked, model), Assumptions._fields, given))
 
     @property
     def model(self) -> Model:
@@ -107,7 +109,7 @@ class Tracker:
 
     def init(self, frequency: ArrayLike) -> Belief:
         """A state that has seen no reading, with one belief for each `frequency` `(...)` in Hz."""
-        frequency = _real(numbers("frequency", frequency))
+        frequency = _real(rows.numbers("frequency", frequency))
         return _init(self, frequency, _batch_shape(self, frequency=frequency))
 
     def update(
@@ -131,19 +133,22 @@ class Tracker:
         expected = HYPOTHESES[self.phase], unknown_count(domain)
         if not isinstance(state, Belief) or state.hypotheses.mean.shape[-2:] != expected:
             raise ValueError("state must come from this tracker's init, or be update's first value")
-        reading = numbers("reading", reading, "biufc")
+        reading = rows.numbers("reading", reading, "biufc")
         if not self.phase and reading.dtype.kind == "c":
             raise ValueError("with phase=False a reading is the real number |Γ|: pass abs(reading)")
-        lines = list(map(_real, (reading.real, reading.imag, *control_columns(domain, controls))))
-        shape = _batch_shape(self, state=state.frequency, reading=reading, controls=lines[2])
-        if is_tracing() or any(map(is_traced, jax.tree.leaves((self, state, lines)))):
-            return _traceable(self, state, lines, shape)
-        state, result = _outermost()(self, state, lines, shape)
-        if invalid := np.count_nonzero(np.asarray(result.status) == Status.INVALID.value):
-            cause = _describe_bad_rows(self, np.asarray(state.frequency), lines)
-            warnings.warn(
-                f"{invalid} of {math.prod(shape)} rows are INVALID: {cause}", stacklevel=2
-            )
+        lines = rows.split(_Input, domain, {"reading": reading, "controls": controls})
+        lines = jax.tree.map(_real, lines) | {"frequency": [state.frequency]}
+        shape = _batch_shape(
+            self, state=state.frequency, reading=reading, controls=lines["controls"][0]
+        )
+        given = rows.join(_Input, lines)
+        if is_tracing() or any(map(is_traced, jax.tree.leaves((self, state, given)))):
+            return _traceable(self, state, given, shape)
+        state, result = _outermost()(self, state, given, shape)
+        given, assumed, status = jax.device_get((given, self._assumed, result.status))
+        negative = {"with a negative |Γ|": _is_negative(self.phase, assumed, given.reading)}
+        if message := rows.describe_bad_rows(domain, given, status, **negative):
+            warnings.warn(message, stacklevel=2)
         return state, result
 
     def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], bool]:
@@ -168,9 +173,8 @@ def _init(tracker: Tracker, frequency: jax.Array, shape: tuple[int, ...]) -> Bel
 
 
 def _update(
-    tracker: Tracker, state: Belief, lines: list[jax.Array], shape: tuple[int, ...]
+    tracker: Tracker, state: Belief, given: _Input, shape: tuple[int, ...]
 ) -> tuple[Belief, MatchResult]:
-    """`lines` are the reading's two parts, and then each control."""
     model, count, rank = tracker.model, math.prod(shape), state.frequency.ndim
     block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
     block //= HYPOTHESES[tracker.phase]
@@ -178,19 +182,22 @@ def _update(
     def flat(leaf: jax.Array, rank: int) -> jax.Array:
         return jnp.broadcast_to(leaf, shape + leaf.shape[rank:]).reshape(count, *leaf.shape[rank:])
 
-    def each_row(function: Callable[..., Any], *rows: Any) -> Any:
+    def each_row(function: Callable[..., Any], *arguments: Any) -> Any:
         batched = jax.vmap(partial(function, model, tracker.phase))
-        return map_blocks(lambda part: batched(*part), rows, jnp.int32(count), block)
+        return map_blocks(lambda part: batched(*part), arguments, jnp.int32(count), block)
 
     state = jax.tree.map(lambda leaf: flat(leaf, rank), state)
-    assumed, (re, im, *columns) = jax.tree.map(lambda x: flat(x, x.ndim), (tracker._assumed, lines))
-    reading, controls = jax.lax.complex(re, im), jnp.stack(columns, axis=-1)
+    controls = flat(given.controls, given.controls.ndim - 1)
+    assumed, reading = jax.tree.map(lambda x: flat(x, x.ndim), (tracker._assumed, given.reading))
+    given = _Input(state.frequency, reading, controls)
     # The filter's formulas mix real and complex numbers of one precision.
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         check_s_params(tracker._parts)
-        state, valid, site, aims, loads = each_row(_learn, assumed, state, reading, controls)
+        state, valid, site, aims, loads = each_row(_learn, assumed, state, given)
         solved = match_load(model, state.frequency[:, None], loads)
-        result = each_row(_answer, assumed, state, reading, valid, site, aims, solved)
+        result = each_row(
+            _answer, assumed, state, given.reading.complex(), valid, site, aims, solved
+        )
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (state, result))
 
 
@@ -207,16 +214,13 @@ def _learn(
     phase: bool,
     assumed: Assumptions,
     last: Belief,
-    reading: jax.Array,
-    controls: jax.Array,
+    given: _Input,
 ) -> tuple[Belief, jax.Array, Site, jax.Array, jax.Array]:
-    last, settable = unpacked(last), in_range(model.domain, controls)
-    valid = settable & in_band(model.domain, last.frequency) & (magnitude(reading) <= PLAUSIBLE)
-    valid &= jnp.stack(list(map(_usable, assumed._fields, assumed))).all()
-    # Noise may take a small |Γ| just under zero.
-    valid &= phase | (reading.real >= -5 * assumed.noise)
-    site = Site.at(model, last.frequency, jnp.where(settable, controls, last.controls))
-    belief = select(valid, absorb(model, assumed, phase, last, site, reading), last)
+    last = unpacked(last)
+    given, valid = rows.cleaned(model.domain, given, controls=last.controls)
+    valid &= rows.cleaned(model.domain, assumed)[1] & ~_is_negative(phase, assumed, given.reading)
+    site = Site.at(model, given.frequency, given.controls)
+    belief = select(valid, absorb(model, assumed, phase, last, site, given.reading.complex()), last)
     return packed(belief), valid, site, *propose.aims(model, assumed, phase, belief, site)
 
 
@@ -253,36 +257,17 @@ def _real(values: Any) -> Any:
         return np.asarray(values, jax.dtypes.canonicalize_dtype(float))
 
 
-def _usable(name: str, value: Any) -> Any:
-    return ((value > 0) if name in _POSITIVE else (value >= 0)) & (value <= PLAUSIBLE)
+def _is_negative(phase: bool, assumed: Assumptions, reading: Pair) -> jax.Array:
+    return (reading.re < -_SIGMAS_UNDER_ZERO * assumed.noise) & (not phase)
 
 
-def _checked_number(name: str, value: ArrayLike) -> Any:
-    number = _real(numbers(name, value))
-    if not (is_traced(number) or _usable(name, number).all()):
-        least = "above" if name in _POSITIVE else "from"
-        raise ValueError(f"{name} must be a share {least} 0 up to about 1, got {value}")
+def _checked(model: Model, name: str, value: ArrayLike) -> Any:
+    number, check = _real(rows.numbers(name, value)), rows.checks(Assumptions)[name]
+    if not (is_traced(number) or check.usable(model.domain, number).all()):
+        raise ValueError(f"{name} {check.fault}, got {value}")
     return number
 
 
 def _batch_shape(tracker: Tracker, **arrays: Any) -> tuple[int, ...]:
-    shapes = {name: np.shape(each) for name, each in (arrays | tracker._assumed._asdict()).items()}
-    try:
-        return np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        found = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the rows must broadcast, but there are {found}") from None
-
-
-def _describe_bad_rows(tracker: Tracker, frequency: np.ndarray, lines: list[np.ndarray]) -> str:
-    domain, (re, im, *columns) = tracker.model.domain, lines
-    causes = {
-        f"a frequency, in Hz, outside {describe_band(domain.band)}": in_band(domain, frequency),
-        "a reading that is not finite, or is no reflection (convert SWR and dB to |Γ|)": (
-            (abs(re) <= PLAUSIBLE) & (abs(im) <= PLAUSIBLE) & (tracker.phase | (re >= 0))
-        ),
-        f"a setting out of range ({'; '.join(map(str, domain.controls))})": in_range(
-            domain, np.stack(columns, axis=-1)
-        ),
-    }
-    return "; ".join(cause for cause, good in causes.items() if not good.all()) or "|Γ| is over 1"
+    arrays |= tracker._assumed._asdict()
+    return rows.common_shape({name: np.shape(each) for name, each in arrays.items()})

@@ -4,7 +4,7 @@ The unknowns are one real vector: the load, the sensor's errors and the unit's. 
 weighted sum of Gaussians over it, one for each hypothesis about the load.
 """
 
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,7 @@ import numpy as np
 from jaxmatch.domain import Domain, Model, real_array
 from jaxmatch.match.tolerance import Waves, power, reciprocal, s_and_slopes, smooth, spread_of_parts
 from jaxmatch.match.uncertainty import LEAST_ABSORPTION, model_sigma
+from jaxmatch.rows import PLAUSIBLE, POSITIVE, Check
 
 # Where each unknown lies in the vector. A complex one takes two places.
 LOAD = 0
@@ -29,16 +30,19 @@ _UNEXPLAINED = 0.2
 # The largest load: a passive one, seen through the errors of the parts next to it.
 RIM = 1.01
 
+_SHARE = Check("must be a share from 0 up to about 1", 0, PLAUSIBLE)
+_POSITIVE_SHARE = Check("must be a share above 0 up to about 1", POSITIVE, PLAUSIBLE)
+
 
 class Assumptions(NamedTuple):
     """The numbers of a `Tracker`, for one row."""
 
-    noise: jax.Array
-    directivity: jax.Array
-    tolerance: jax.Array
-    largest_load: jax.Array
-    drift: jax.Array
-    limit: jax.Array
+    noise: Annotated[jax.Array, _SHARE]
+    directivity: Annotated[jax.Array, _SHARE]
+    tolerance: Annotated[jax.Array, _SHARE]
+    largest_load: Annotated[jax.Array, _POSITIVE_SHARE]
+    drift: Annotated[jax.Array, _SHARE]
+    limit: Annotated[jax.Array, _POSITIVE_SHARE]
 
 
 class Gaussian(NamedTuple):

@@ -5,11 +5,12 @@ import pytest
 import jaxmatch as jm
 from jaxmatch import Status
 from jaxmatch.backend.pairs import Pair
-from jaxmatch.match.pipeline import Recovered, Rows, report
+from jaxmatch.match.pipeline import Recovered, report
 from jaxmatch.match.tolerance import strays
 from jaxmatch.match.uncertainty import SIGMAS, LoadEstimate, estimate_load, judge, tuned_error
 from jaxmatch.models.cables import Cables
 from jaxmatch.reflection import TwoPort
+from jaxmatch.rows import Rows
 from tests.helpers import Reactance, compilations, numpy_gamma, numpy_s, random_loads, visible
 
 NOISE = 4e-4

@@ -130,14 +130,15 @@ def test_a_bad_row_keeps_its_belief_and_touches_no_other(make, units):
     reading, controls = read(tracker, units, first.controls), np.array(first.controls)
     clean = tracker.update(state, reading, controls)
     reading[:3], controls[3:5, 0] = [np.nan, np.inf, 2.5], [np.nan, 11]
-    with pytest.warns(UserWarning, match=f"5 of {COUNT} rows are INVALID: a reading.*out of range"):
+    causes = "3 not finite, 1 with a reading that is no reflection.*, 1 with a setting out of range"
+    with pytest.warns(UserWarning, match=f"5 of {COUNT} rows are INVALID: {causes}"):
         after, result = tracker.update(state, reading, controls)
     assert (result.status[:5] == Status.INVALID).all()
     np.testing.assert_array_equal(result.controls[:3], controls[:3])
     np.testing.assert_array_equal(result.controls[3:5], units.controls[3:5])
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[:5], b[:5]), after, state)
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a[5:], b[5:]), (after, result), clean)
-    with pytest.warns(UserWarning, match="a frequency, in Hz, outside 1.5 to 2 GHz"):
+    with pytest.warns(UserWarning, match="out of the band of 1.5 to 2 GHz.*must be in Hz"):
         tracker.update(tracker.init(units.frequency / 1e9), reading, controls)
 
 
