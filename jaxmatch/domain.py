@@ -207,7 +207,14 @@ def nearest_setting(domain: Domain, controls: jax.Array) -> jax.Array:
     return jnp.stack(columns, axis=-1)
 
 
-def nearest_level(levels: Sequence[float], values: jax.Array) -> jax.Array:
-    """The index of the level that is nearest to each value."""
-    boundaries = (np.array(levels[1:]) + np.array(levels[:-1])) / 2
-    return jnp.searchsorted(real_array(boundaries), values)
+def nearest_level(levels: Sequence[float] | None, values: AnyArray) -> AnyArray:
+    """The index of the level that is nearest to each value; the lower one in a tie."""
+    ladder = np.array(levels)
+    steps = np.diff(ladder)
+    if isinstance(values, np.ndarray):
+        return np.searchsorted(ladder[:-1] + steps / 2, values)
+    # A search compiles to a loop, which even levels do not need. The test holds in any unit.
+    if len(steps) and np.ptp(steps) * len(steps) < EDGE_TOLERANCE * steps[0]:
+        place = (values - float(ladder[0])) / float(steps[0])
+        return jnp.clip(jnp.ceil(place - 0.5), 0, len(steps)).astype(jnp.int32)
+    return jnp.searchsorted(real_array(ladder[:-1] + steps / 2), values).astype(jnp.int32)

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from jaxmatch.domain import nearest_level, real_array
 from tests.helpers import run_python
 
 
@@ -31,6 +32,16 @@ def test_domains_are_hashable_whatever_they_were_made_from():
 def test_bad_descriptions_name_their_cause(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("unit", [1, 1e-9, 1e-15, 1e9])
+@pytest.mark.parametrize("levels", [(1.5, 3.3, 6.8, 12), np.arange(3, 40) * 0.3, (2,), (1, 2)])
+def test_the_nearest_level_is_found_in_any_unit(levels, unit):
+    values = np.random.default_rng(0).uniform(-2, 15, 200)
+    nearest = abs(values[:, None] - levels).argmin(axis=1)
+    for convert in (np.asarray, real_array):
+        found = nearest_level(np.multiply(levels, unit), convert(values * unit))
+        np.testing.assert_array_equal(found, nearest)
 
 
 @pytest.mark.smoke

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from scipy.spatial import KDTree
 
-from jaxmatch.domain import EDGE_TOLERANCE, Control, Domain
+from jaxmatch.domain import EDGE_TOLERANCE, Control, Domain, nearest_level
 from jaxmatch.fitting import holdout
 from jaxmatch.fitting.coverage import wide_gaps
 from jaxmatch.fitting.datasets import state_grid
@@ -215,7 +215,7 @@ def _probes(control: Control, ends: np.ndarray, cells: int, controls: int) -> np
         return np.unique(settings)
     levels = np.array(control.levels)
     if len(levels) ** controls > _MOST_PROBED_LEVELS:
-        levels = levels[abs(settings[:, None] - levels).argmin(axis=1)]
+        levels = levels[nearest_level(control.levels, settings)]
     return np.unique(levels.clip(*ends))
 
 

@@ -50,9 +50,10 @@ def save_model(model: Model, path: PathLike) -> None:
             if isinstance(network, TrainedNetwork)
         },
     }
+    # Field by field, since a switched model's file has the network in its accuracy too.
     tensors = {
         jax.tree_util.keystr(place, simple=True, separator="."): leaf
-        for place, leaf in jax.tree.leaves_with_path(model)
+        for place, leaf in jax.tree.leaves_with_path(vars(model))
     }
     if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
         raise ValueError(f"cannot write {path}: the model holds values that are not finite")

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import struct
 
 from jaxmatch.backend.pairs import Pair
@@ -110,7 +111,9 @@ def _element(
         # Between levels the steps are interpolated, which gives the solvers a slope to follow.
         count = warp.steps.shape[1]
         numbers = jnp.arange(count, dtype=scaled.dtype)
-        place = jnp.interp(setting, real_array(control.levels or ()), numbers)[..., None]
+        # Scaled, since `jnp.interp` takes any step under 1e-14 for none.
+        levels = to_unit(np.array(control.levels), control.lower, control.upper)
+        place = jnp.interp(scaled, real_array(levels), numbers)[..., None]
         nearness = jnp.maximum(1 - abs(place - jax.lax.broadcast_to_rank(numbers, place.ndim)), 0)
         value = value + _dot(sum_series(warp.steps, tone), nearness)
     return value

@@ -1,9 +1,10 @@
 """The switched model: one fixed linear network, with a port for each switch or element."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, NamedTuple, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +12,7 @@ import numpy as np
 from flax import struct
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
-from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, real_array
+from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, nearest_level, real_array
 from jaxmatch.models.accuracy import UNKNOWN, Accuracy
 from jaxmatch.models.cables import Cables
 from jaxmatch.models.fitted import FittedModel
@@ -22,7 +23,9 @@ from jaxmatch.reflection import TwoPort
 
 Values = TypeVar("Values", Pair, jax.Array)
 
-_BLOCK = 256
+# The bytes that the networks of one block of rows may take: a CPU's cache, or enough rows to keep
+# an accelerator busy. Other temporaries take several times as much.
+_CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**20, 2**26
 
 
 @struct.dataclass
@@ -61,11 +64,14 @@ class Multiport:
         return _joined(parts)
 
     def solve(self, domain: Domain, frequency: jax.Array, controls: jax.Array) -> "Solved":
-        """Terminate the elements' ports, one after another."""
+        """Terminate the elements' ports, one after another.
+
+        With the value x on port p, the matrix M becomes M − M[:, p] M[p, :] x / (1 + x M[p, p]).
+        """
         branch = jnp.zeros(controls.shape[:-1], jnp.int32)
         for index, control in enumerate(domain.controls):
             if not self.ports[index]:
-                level = level_number(control, controls[..., index])
+                level = nearest_level(control.levels, controls[..., index])
                 branch = branch * len(control.levels or ()) + level
         values = _of_branch(self.terminations(domain, frequency, controls), branch, 1)
 
@@ -110,15 +116,15 @@ class WordAccuracy(Accuracy):
     """An accuracy that is worked out for each word, since the next word may be a resonant one.
 
     Attributes:
-        network: The model's own.
-        deviations: `(terms, branches, draws, entries, 2)`: random draws of how far that may be
-            off. The entries are the matrix's upper triangle, and then the elements' values.
-        domain: The model's.
+        network: That of the model which holds this accuracy. The model fills it in.
+        deviations: `(terms, branches, draws, entries, 2)`: random draws of how far the network may
+            be off. The entries are the matrix's upper triangle, and then the elements' values.
+        domain: The model's, likewise.
     """
 
-    network: Multiport = struct.field(kw_only=True)
+    network: Multiport = struct.field(kw_only=True, default=None)
     deviations: jax.Array = struct.field(kw_only=True)
-    domain: Domain = struct.field(kw_only=True, pytree_node=False)
+    domain: Domain = struct.field(kw_only=True, default=None, pytree_node=False)
 
     def sigma_at(self, frequency: ArrayLike, controls: ArrayLike | None = None) -> jax.Array:
         """The RMS error at `frequency` `(...)` in Hz and `controls` `(..., K)`.
@@ -130,11 +136,15 @@ class WordAccuracy(Accuracy):
         return _in_blocks(_sigma_at, self, *broadcast_state(self.domain, frequency, controls))
 
     def sigma_of(self, solved: Solved, frequency: jax.Array, controls: jax.Array) -> jax.Array:
-        """`sigma_at`, where the network is solved already."""
-        slopes = self._slopes(solved, controls)
-        real, imaginary = jnp.moveaxis(jnp.asarray(self.deviations, slopes.re.dtype), -1, 0)
+        """`sigma_at`, where the network is solved already.
+
+        Each draw δ changes S by J δ, to first order. The RMS of those changes takes the place of
+        `sigma` where it is larger, and the map's excess is added.
+        """
+        jacobian = self.jacobian(solved, controls)
+        real, imaginary = jnp.moveaxis(jnp.asarray(self.deviations, jacobian.re.dtype), -1, 0)
         table = jnp.stack([jnp.concatenate(p, -1) for p in ((real, -imaginary), (imaginary, real))])
-        both = jnp.concatenate([slopes.re, slopes.im], axis=-1)
+        both = jnp.concatenate([jacobian.re, jacobian.im], axis=-1)
         terms = jnp.tensordot(both, table.transpose(4, 1, 2, 0, 3), 1, precision=HIGHEST)
         basis = chebyshev(to_unit(frequency, *self.domain.band), len(real))
         changes = sum(
@@ -148,8 +158,11 @@ class WordAccuracy(Accuracy):
         sigma = sigma + jnp.maximum(spread - real_array(self.sigma), 0)
         return jnp.where(sigma < UNKNOWN, sigma, UNKNOWN)
 
-    def _slopes(self, solved: Solved, controls: jax.Array) -> Pair:
-        """Of S11, S21 and S22 against each entry, `(..., 3, entries)`."""
+    def jacobian(self, solved: Solved, controls: jax.Array) -> Pair:
+        """Of S11, S21 and S22 with respect to the entries of a draw, `(..., 3, entries)`.
+
+        With the drops V and the waves W = [I, −V X], dS = W dM Wᵀ − V dX Vᵀ.
+        """
         drops, left, right = solved.drops, np.array([0, 0, 1]), np.array([0, 1, 1])
         unit = jnp.broadcast_to(jnp.eye(2, dtype=drops.re.dtype), solved.s.re.shape)
         waves = _joined([Pair(unit, 0 * unit), -(drops * solved.values[..., None, :])])
@@ -166,7 +179,8 @@ class WordAccuracy(Accuracy):
         return _joined(parts)
 
 
-@struct.dataclass
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True)
 class SwitchedModel(FittedModel):
     """A bank of relays or switches. Between two words, S is that of the nearer one.
 
@@ -183,9 +197,28 @@ class SwitchedModel(FittedModel):
 
     network: Multiport
     accuracy: WordAccuracy
-    domain: Domain = struct.field(pytree_node=False)
+    domain: Domain
     inverse: TrainedNetwork | None = None
     cables: Cables | None = None
+
+    # The accuracy needs the network, but the pytree holds it once: the accuracy borrows it when a
+    # model is made, and gives it back when the model is flattened.
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "accuracy", _lent(self.accuracy, self.network, self.domain))
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], Domain]:
+        children = {**vars(self), "accuracy": _lent(self.accuracy, None, None)}
+        domain = children.pop("domain")
+        return [(jax.tree_util.GetAttrKey(name), each) for name, each in children.items()], domain
+
+    @classmethod
+    def tree_unflatten(cls, domain: Domain, children: Any) -> Self:
+        network, accuracy, inverse, cables = children
+        return cls(network, accuracy, domain, inverse, cables)
+
+    def replace(self, **fields: Any) -> Self:
+        """A copy with other fields."""
+        return dataclasses.replace(self, **fields)
 
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
@@ -218,6 +251,13 @@ class SwitchedModel(FittedModel):
         return ", ".join(f"{name} as {named.get(n, f'{n} switches')}" for name, n in pairs)
 
 
+def _lent(accuracy: Any, network: Multiport | None, domain: Domain | None) -> Any:
+    # JAX may put anything in a field's place, as in the `in_axes` of `vmap`.
+    if not isinstance(accuracy, WordAccuracy):
+        return accuracy
+    return dataclasses.replace(accuracy, network=network, domain=domain)  # type: ignore[arg-type]
+
+
 def _s_params(model: SwitchedModel, frequency: jax.Array, controls: jax.Array) -> jax.Array:
     return model.s_of(model.network.solve(model.domain, frequency, controls), frequency).matrix()
 
@@ -229,20 +269,21 @@ def _sigma_at(accuracy: WordAccuracy, frequency: jax.Array, controls: jax.Array)
 
 @partial(jax.jit, static_argnums=0)
 def _in_blocks(
-    function: Callable[..., jax.Array], owner: object, frequency: jax.Array, controls: jax.Array
+    function: Callable[..., jax.Array], owner: Any, frequency: jax.Array, controls: jax.Array
 ) -> jax.Array:
     """`function(owner, frequency, controls)`. A word takes kilobytes, so many take turns."""
     shape, count = np.broadcast_shapes(frequency.shape, controls.shape[:-1]), controls.shape[-1]
-    total = math.prod(shape)
-    if total <= 2 * _BLOCK:
+    budget = _CPU_BLOCK_BYTES if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK_BYTES
+    block = 2 ** max(0, int(math.log2(budget / owner.network.matrix[0].nbytes)))
+    if math.prod(shape) <= 2 * block:
         return function(owner, frequency, controls)
-    padding = (0, -total % _BLOCK)
-    frequency = jnp.pad(jnp.broadcast_to(frequency, shape).ravel(), padding, "edge")
-    controls = jnp.broadcast_to(controls, (*shape, count)).reshape(total, count)
-    controls = jnp.pad(controls, [padding, (0, 0)], "edge")
-    blocks = frequency.reshape(-1, _BLOCK), controls.reshape(-1, _BLOCK, count)
-    results = jax.lax.map(lambda block: function(owner, *block), blocks)
-    return results.reshape(-1, *results.shape[2:])[:total].reshape(*shape, *results.shape[2:])
+    rows = (
+        jnp.broadcast_to(frequency, shape).ravel(),
+        jnp.broadcast_to(controls, (*shape, count)).reshape(-1, count),
+    )
+    # Unlike the loop of `map_blocks`, this one can be differentiated in reverse.
+    results = jax.lax.map(lambda row: function(owner, *row), rows, batch_size=block)
+    return results.reshape(*shape, *results.shape[1:])
 
 
 def bit_table(control: Control) -> np.ndarray:
@@ -260,16 +301,6 @@ def bit_table(control: Control) -> np.ndarray:
     return bits[:, np.ptp(bits, axis=0) > 0]
 
 
-def level_number(control: Control, setting: jax.Array) -> jax.Array:
-    """As `nearest_level`, but without its loop if the levels are even."""
-    levels = np.array(control.levels)
-    if len(levels) > 1 and np.allclose(np.diff(levels), np.ptp(levels) / (len(levels) - 1)):
-        place = (setting - float(levels[0])) / float(levels[1] - levels[0])
-        return jnp.clip(jnp.ceil(place - 0.5), 0, len(levels) - 1).astype(jnp.int32)
-    boundaries = real_array((levels[1:] + levels[:-1]) / 2)
-    return jnp.searchsorted(boundaries, setting).astype(jnp.int32)
-
-
 def _weights(control: Control, setting: jax.Array, ports: int, count: int) -> jax.Array:
     """How much of each of `count` values a control's ports have, `(..., ports, count)`."""
     if not ports:
@@ -278,7 +309,7 @@ def _weights(control: Control, setting: jax.Array, ports: int, count: int) -> ja
         return chebyshev(to_unit(setting, control.lower, control.upper), count)[..., None, :]
     chosen = bit_table(control) if count == 2 else np.arange(count)[:, None]
     return jnp.take(
-        real_array(np.eye(count)[chosen]), level_number(control, setting), 0, mode="clip"
+        real_array(np.eye(count)[chosen]), nearest_level(control.levels, setting), 0, mode="clip"
     )
 
 

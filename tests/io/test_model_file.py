@@ -1,6 +1,8 @@
+import dataclasses
 import pickle
 
 import chex
+import jax
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -44,6 +46,23 @@ def test_version_2_files_still_give_their_values_and_come_back_whole(name, tmp_p
     assert (model.accuracy.set_aside is not None) == (name == "cabled")
     jm.save_model(model, tmp_path / "model")
     chex.assert_trees_all_equal(jm.load_model(tmp_path / "model"), model)
+
+
+def test_a_switched_model_holds_its_network_once_and_its_file_is_as_released(tmp_path):
+    path = DATA / "format_2" / "switched.safetensors"
+    model = jm.load_model(path)
+    assert sum(leaf is model.network.matrix for leaf in jax.tree.leaves(model)) == 1
+    other = model.network.replace(matrix=model.network.matrix / 2)
+    assert model.replace(network=other).accuracy.network is other
+    assert dataclasses.replace(model, network=other).accuracy.network is other
+    assert model.replace(accuracy=model.replace(network=other).accuracy).accuracy.network is (
+        model.network
+    )
+    doubled = jax.tree.map(lambda leaf: 2 * np.asarray(leaf), model)
+    assert doubled.accuracy.network is doubled.network
+
+    jm.save_model(model, tmp_path / "model")
+    chex.assert_trees_all_equal(*map(safetensors.numpy.load_file, (path, tmp_path / "model")))
 
 
 def test_the_gaps_of_a_version_1_file_are_still_doubted(tmp_path):

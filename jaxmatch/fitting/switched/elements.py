@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 from scipy import linalg
 
-from jaxmatch.domain import Control
+from jaxmatch.domain import Control, nearest_level
 from jaxmatch.models.series import to_unit
 from jaxmatch.models.switched import bit_table
 
@@ -52,14 +52,14 @@ class Element(NamedTuple):
         if self.role is Role.SELECTOR:
             return np.zeros((len(settings), 0))
         if self.role is Role.WORD:
-            bits = bit_table(control)[level_numbers(control, settings)]
+            bits = bit_table(control)[nearest_level(control.levels, settings)]
             count = bits.shape[1]
             return (bits != self.falling) * 2 ** (np.arange(count) - count / 2 - 0.5 * (count > 1))
         scaled = to_unit(settings, control.lower, control.upper)
         if self.role is Role.SMOOTH:
             others = chebvander(scaled, SMOOTH_DEGREE)[:, 2:]
         else:
-            others = np.eye(len(control.levels or ()))[level_numbers(control, settings)]
+            others = np.eye(len(control.levels or ()))[nearest_level(control.levels, settings)]
         return np.column_stack([1 - scaled if self.falling else 1 + scaled, others])
 
     def unseen(self, settings: np.ndarray) -> np.ndarray:
@@ -97,18 +97,12 @@ def possible_roles(control: Control) -> list[Role]:
     return [Role.WORD, Role.SMOOTH]
 
 
-def level_numbers(control: Control, settings: np.ndarray) -> np.ndarray:
-    """The number of the level that is nearest to each setting."""
-    levels = np.array(control.levels)
-    return np.searchsorted((levels[1:] + levels[:-1]) / 2, settings)
-
-
 def on_levels(control: Control, settings: np.ndarray) -> bool:
     """Whether each setting is a level, as far as a file's name would give it."""
     if len(control.levels or ()) < 2:
         return False
     levels = np.array(control.levels)
-    distance = abs(levels[level_numbers(control, settings)] - settings)
+    distance = abs(levels[nearest_level(control.levels, settings)] - settings)
     return bool(np.all(distance < 0.1 * np.diff(levels).min() + 10 * control.slack))
 
 
@@ -117,7 +111,7 @@ def branch_numbers(elements: tuple[Element, ...], states: np.ndarray) -> np.ndar
     numbers = np.zeros(len(states), int)
     for (control, role, *_), column in zip(elements, states.T, strict=True):
         if role is Role.SELECTOR:
-            numbers = numbers * len(control.levels or ()) + level_numbers(control, column)
+            numbers = numbers * len(control.levels or ()) + nearest_level(control.levels, column)
     return numbers
 
 

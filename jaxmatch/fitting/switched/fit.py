@@ -125,9 +125,7 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
         accuracy.sigma,
         map=accuracy.map,
         set_aside=jnp.asarray(set_aside) if len(set_aside) else None,
-        network=network,
         deviations=to_deviations(forms, draws),
-        domain=job.domain,
     )
     model = SwitchedModel(network, by_word, job.domain, cables=job.delays.cables())
     return model, exact or holdout.rms(left.s) < 1.1 * noise or error < _GOOD_ENOUGH

@@ -17,9 +17,9 @@ import numpy as np
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import varying_like
-from jaxmatch.domain import Control, nearest_setting, real_array
+from jaxmatch.domain import Control, nearest_level, nearest_setting, real_array
 from jaxmatch.models.abilities import abilities
-from jaxmatch.models.switched import SwitchedModel, bit_table, level_number
+from jaxmatch.models.switched import SwitchedModel, bit_table
 from jaxmatch.reflection import TwoPort
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Pass, Search
@@ -298,7 +298,7 @@ def _moves(model: SwitchedModel, words: jax.Array, present: jax.Array) -> jax.Ar
         zip(model.domain.controls, model.network.ports, strict=True)
     ):
         if ports > 1:
-            levels = level_number(control, jnp.append(words[:, k], present[k]))
+            levels = nearest_level(control.levels, jnp.append(words[:, k], present[k]))
             bits = real_array(bit_table(control))[levels]
             total += abs(bits[:-1] - bits[-1:]).sum(axis=1)
         elif control.levels:
