@@ -5,6 +5,9 @@ from typing import NamedTuple
 
 import jax
 
+# A status allows for so many σ. Circular Gaussian noise passes that once in 8000 readings.
+SIGMAS = 3.0
+
 
 class Status(enum.IntEnum):
     """How far a row's answer can be trusted. `MatchResult.status` holds these as integers."""

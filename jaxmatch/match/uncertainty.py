@@ -13,10 +13,8 @@ from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.domain import Model
 from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import TwoPort
-from jaxmatch.result import Status
+from jaxmatch.result import SIGMAS, Status
 
-# Circular Gaussian noise passes this many σ once in 8000 readings.
-SIGMAS = 3.0
 # Two passive reflections are never further apart.
 ANYWHERE = 2.0
 # Loss limits how sharply a tuner can tell loads apart near the rim of the Smith chart.

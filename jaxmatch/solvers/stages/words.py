@@ -1,12 +1,10 @@
 """Trying every word of a switched model, and choosing among the best.
 
-Terminating one port leaves a network with one port fewer. Words that share their first bits share
-that work, and the many words at the end of this tree have only tiny matrices left. So a word costs
-about a dozen complex products, however many bits it has.
+The words are numbered in a mixed radix, whose digits are the bits of the banks and the settings of
+the other controls. A block is a run of numbers that differ only in their lowest digits. Its words
+are the leaves of one `word_tree`.
 """
 
-import functools
-import itertools
 import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -14,47 +12,39 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float, Int, Shaped
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import varying_like
-from jaxmatch.domain import Control, nearest_level, nearest_setting, real_array
+from jaxmatch.domain import nearest_level, nearest_setting, real_array
 from jaxmatch.models.abilities import abilities
 from jaxmatch.models.switched import SwitchedModel, bit_table
 from jaxmatch.reflection import TwoPort
+from jaxmatch.result import SIGMAS
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Pass, Search
 from jaxmatch.solvers.stages.lattice import lowest
+from jaxmatch.solvers.stages.word_tree import argmin_of_groups, leaf_powers, terminated
 
-# The words that go to `Search.starts`.
+# The words that go to `Search.starts`, where their errors and losses are weighed too.
 SHORTLIST = 5
 
-_WORDS_PER_BLOCK = 2**14
+# Words times frequencies in a block. Its tree, about 400 kB, then stays in a core's cache.
+_BLOCK = 2**14
+# So many words take about the memory of one evaluation of the model.
+_WORDS_PER_EVALUATION = 64
 # A block's words are dealt into at least so many groups by their lowest bits, and each group's
 # best goes on. Neighbouring words, which match about equally, thus do not knock each other out.
 _GROUPS = 16
-# Along each continuous control, by how many there are.
-_POINTS = {1: 64, 2: 24}
-_SIGMAS = 3.0
+# The levels that go to `leaf_powers`, whose code doubles with each; and the digits that a block
+# must have for that to pay.
+_FUSED_BITS, _FUSED_FROM = 2, 7
+# The grid along each continuous control, by how many there are. A descent refines it.
+_GRID_POINTS, _FEWEST_GRID_POINTS = {1: 64, 2: 24}, 8
 # Costs this close are tied, while both are low enough not to put a limit at risk.
 _TIE, _TIES_UNDER = 0.005, 0.1
 # Among tied words, moving one switch counts as much as losing this share of the power.
 _LOSS_PER_MOVE = 0.002
-
-
-class Digit(NamedTuple):
-    """One choice in a word: a bit, or the whole setting of another control.
-
-    Attributes:
-        control: The control's number.
-        port: The network's port that it terminates; None for a selector.
-        settings: A setting of the control for each value of the digit.
-        place: Which of the control's bits it is.
-    """
-
-    control: int
-    port: int | None
-    settings: np.ndarray
-    place: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,58 +52,35 @@ class EveryWord(Pass):
     """Put the best of all words into `Search.starts`. A continuous control takes a grid."""
 
     def width(self, problem: Problem) -> int:
-        return _WORDS_PER_BLOCK // 64
+        return _BLOCK // _WORDS_PER_EVALUATION
 
     def apply(self, problem: Problem, search: Search) -> Search:
-        model = _switched(problem)
-        digits = _digits(model)
-        sizes = [len(digit.settings) for digit in digits]
-        # The first digits vary within a block. The others, selectors last, number the blocks.
-        within = np.cumprod(sizes) <= max(_WORDS_PER_BLOCK // problem.points, sizes[0])
-        inner = sum(fits and d.port is not None for fits, d in zip(within, digits, strict=True))
-        length, total = math.prod(sizes[:inner]), math.prod(sizes)
-        tail = 2 * (problem.goal == Goal() and inner > 6 and sizes[inner - 2 : inner] == [2, 2])
-        groups = next((int(n) for n in np.cumprod(sizes[:inner]) if n >= _GROUPS), length)
-        order = [*range(inner, sum(digit.port is not None for digit in digits)), *range(inner)]
-        matrices, values = _networks(problem, digits, order)
-        bare, per_branch = _without_cables(problem), total // length // len(matrices.re)
-        if problem.goal.objective == "reflection":
-            matrices = _with_load(matrices, bare.load)
+        tree = _Tree.of(problem)
+        numbering, length = tree.numbering, tree.block_length
+        groups = next(size for size in numbering.strides if size >= min(_GROUPS, length))
 
-        def block(best: tuple, number: jax.Array) -> tuple[tuple, None]:
-            first, branch = number * length, number // per_branch
-            matrix = matrices[branch][..., None]
-            for k in order[: len(order) - tail]:
-                choice = first // math.prod(sizes[:k]) % sizes[k]
-                own = values[k][branch]
-                matrix = _branched(matrix, own if k < inner else own[choice][None])
-            last = [values[k][branch] for k in order[len(order) - tail :]]
-            costs = _leaves(matrix, last) if tail else [_costs(bare, matrix)]
-            if not all(map(_has_every_word, model.domain.controls, model.network.ports)):
-                numbers = first + jnp.arange(length, dtype=jnp.int32)
-                settable = _decoded(model, digits, numbers)[1].reshape(len(costs), -1)
-                costs = [jnp.where(*each, jnp.inf) for each in zip(settable, costs, strict=True)]
-            least, places = _least_of_groups(costs, groups)
-            kept, least = lowest(jnp.concatenate([best[0], least]), SHORTLIST)
-            return (least, jnp.concatenate([best[1], first + places])[kept]), None
+        def block(best: tuple, first: jax.Array) -> tuple[tuple, None]:
+            costs, places = argmin_of_groups(tree.costs(first), groups)
+            kept, costs = lowest(jnp.concatenate([best[0], costs]), SHORTLIST)
+            return (costs, jnp.concatenate([best[1], first + places])[kept]), None
 
         blank = real_array(np.full(SHORTLIST, np.inf)), jnp.zeros(SHORTLIST, jnp.int32)
-        blocks = jnp.arange(total // length, dtype=jnp.int32)
-        (_, numbers), _ = jax.lax.scan(block, varying_like(blank, problem.frequency), blocks)
+        firsts = jnp.arange(numbering.total // length, dtype=jnp.int32) * length
+        (_, numbers), _ = jax.lax.scan(block, varying_like(blank, problem.frequency), firsts)
         search = search._replace(
-            starts=nearest_setting(model.domain, _decoded(model, digits, numbers)[0]),
+            starts=nearest_setting(problem.domain, numbering.settings(numbers)),
             # Only a reading, the one evaluation before the search, tells the present setting.
             controls=jnp.where(search.evaluations > 0, search.controls, jnp.inf),
         )
-        return search.spend(min(total * problem.points, jnp.iinfo(jnp.int32).max))
+        return search.spend(min(numbering.total * problem.points, jnp.iinfo(jnp.int32).max))
 
 
 @dataclass(frozen=True, eq=False)
 class Prefer(Pass):
     """Choose among the starts and the present setting.
 
-    The model's error at a word is added to its cost. Of the words that are then tied with the
-    best, the one wins that loses the least power and moves the fewest switches.
+    A word is judged by its cost + 3σ, where σ is the model's error there. Of the words that are
+    then tied with the best, the one wins that loses the least power and moves the fewest switches.
     """
 
     def width(self, problem: Problem) -> int:
@@ -122,20 +89,147 @@ class Prefer(Pass):
     def apply(self, problem: Problem, search: Search) -> Search:
         model, present = _switched(problem), nearest_setting(problem.domain, search.controls)
         words = jnp.vstack([present, search.starts])
-        state = problem.frequency[None], words[:, None] if problem.goal.across else words
-        solved = model.network.solve(model.domain, *state)
-        response = problem.response_of(model.s_of(solved, state[0]))
+        frequency = problem.frequency[None]
+        controls = words[:, None] if problem.goal.across else words
+        solved = model.network.solve(model.domain, frequency, controls)
+        response = problem.response_of(model.s_of(solved, frequency))
         costs = problem.cost_of(response.shortfall)
-        sigma = model.accuracy.sigma_of(solved, *state).reshape(len(words), -1)
-        doubted = costs + _SIGMAS * sigma.max(axis=1)
+        sigma = model.accuracy.sigma_of(solved, frequency, controls).reshape(len(words), -1)
+        bounds = costs + SIGMAS * sigma.max(axis=1)
         gains = response.transfer.power() * (1 - problem.load.power()[None])
         gain = gains.reshape(len(words), -1).mean(axis=1)
-        moves = jnp.where(jnp.isfinite(search.controls[0]), _moves(model, words, present), 0)
-        tied = doubted <= jnp.minimum(doubted.min() + _TIE, _TIES_UNDER)
-        waste = jnp.where(tied, _LOSS_PER_MOVE * moves - gain, jnp.inf)
-        chosen = jnp.where(tied.any(), waste.argmin(), doubted.argmin())
+        moves = jnp.where(jnp.isfinite(search.controls[0]), _switches_moved(model, words), 0)
+        tied = bounds <= jnp.minimum(bounds.min() + _TIE, _TIES_UNDER)
+        loss = jnp.where(tied, _LOSS_PER_MOVE * moves - gain, jnp.inf)
+        chosen = jnp.where(tied.any(), loss.argmin(), bounds.argmin())
         search = search._replace(controls=words[chosen], cost=costs[chosen])
         return search.spend(len(words) * problem.points)
+
+
+class _Digit(NamedTuple):
+    """One choice in a word: a bit, or the whole setting of another control.
+
+    Attributes:
+        control: The control's index.
+        port: The index of the element that it sets; None for a selector, which picks a network.
+        settings: A setting of the control for each value of the digit.
+        rank: Digits of lower rank are lower in a word's number.
+    """
+
+    control: int
+    port: int | None
+    settings: np.ndarray
+    rank: int
+
+
+class _Numbering:
+    """A word's number is Σ digit[i] strides[i]: low bits first, and the selectors last."""
+
+    def __init__(self, model: SwitchedModel) -> None:
+        self.controls, ports = model.domain.controls, model.network.ports
+        continuous = sum(control.levels is None for control in self.controls)
+        points = _GRID_POINTS.get(continuous, _FEWEST_GRID_POINTS)
+        elements: list[_Digit] = []
+        selectors: list[_Digit] = []
+        for k, control in enumerate(self.controls):
+            port = sum(ports[:k])
+            settings = np.array(control.levels or np.linspace(control.lower, control.upper, points))
+            if ports[k] > 1:
+                for bit, on in enumerate(bit_table(control).T):
+                    elements.append(
+                        _Digit(k, port + bit, settings[[on.argmin(), on.argmax()]], bit)
+                    )
+            elif ports[k]:
+                elements.append(_Digit(k, port, settings, 1 + (len(settings) > 2)))
+            else:
+                # The last selector is the lowest digit of a branch's number.
+                selectors.insert(0, _Digit(k, None, settings, 0))
+        self.elements = sorted(elements, key=lambda digit: digit.rank)
+        self.digits = self.elements + selectors
+        self.sizes = [len(digit.settings) for digit in self.digits]
+        self.strides = [math.prod(self.sizes[:i]) for i in range(len(self.sizes) + 1)]
+        self.total = self.strides[-1]
+        self.has_gaps = any(
+            count > 1 and len(control.levels or ()) < 2**count
+            for control, count in zip(self.controls, ports, strict=True)
+        )
+
+    def digit(self, numbers: jax.Array, i: int) -> jax.Array:
+        return numbers // self.strides[i] % self.sizes[i]
+
+    def branch(self, numbers: jax.Array) -> jax.Array:
+        return numbers // self.strides[len(self.elements)]
+
+    def settings(self, numbers: Int[Array, " W"]) -> Float[Array, "W K"]:
+        """The words with these numbers. A pattern of bits that a bank lacks is infinite."""
+        columns = []
+        for k, control in enumerate(self.controls):
+            own = [i for i, digit in enumerate(self.digits) if digit.control == k]
+            table = self.digits[own[0]].settings
+            if len(own) > 1:
+                table = np.full(2 ** len(own), np.inf)
+                table[bit_table(control) @ 2 ** np.arange(len(own))] = control.levels
+            index = sum(self.digit(numbers, i) << bit for bit, i in enumerate(own))
+            columns.append(jnp.take(real_array(table), index, mode="clip"))
+        return jnp.stack(columns, axis=-1)
+
+
+class _Tree(NamedTuple):
+    """One scenario's networks, with their ports in the order in which they are terminated.
+
+    Attributes:
+        problem: With the load as the network sees it, `(P,)`.
+        inner: How many of the lowest digits vary within a block.
+        matrices: Each branch's M. From the last port: the load, unless the goal needs the wave
+            that reaches it; the digits that are fixed in a block; the inner ones.
+        values: For each element's digit, its values x in each branch.
+    """
+
+    problem: Problem
+    numbering: _Numbering
+    inner: int
+    matrices: Shaped[Pair, "branches n n P"]
+    values: list[Shaped[Pair, "branches V P"]]
+
+    @staticmethod
+    def of(problem: Problem) -> "_Tree":
+        model, frequency = _switched(problem), problem.frequency.reshape(-1)
+        numbering = _Numbering(model)
+        largest = max(_BLOCK // problem.points, numbering.sizes[0])
+        inner = sum(size <= largest for size in numbering.strides[1 : len(numbering.elements) + 1])
+        order = numbering.elements[inner:] + numbering.elements[:inner]
+        ports = [2 + digit.port for digit in reversed(order) if digit.port is not None]
+        kept = np.array(
+            [0, *ports, 1] if problem.goal.objective == "reflection" else [0, 1, *ports]
+        )
+        matrices = model.network.matrices(model.domain, frequency)[:, :, kept[:, None], kept[None]]
+        matrices = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), matrices)
+        values = _values(model, numbering.elements, frequency)
+        return _Tree(_without_cables(problem), numbering, inner, matrices, values)
+
+    @property
+    def block_length(self) -> int:
+        return self.numbering.strides[self.inner]
+
+    def costs(self, first: Int[Array, ""]) -> list[Float[Array, " W"]]:
+        """What orders the words of the block from number `first` on, in parts end to end."""
+        problem, numbering, inner = self.problem, self.numbering, self.inner
+        branch = numbering.branch(first)
+        m, x = self.matrices[branch][..., None], [each[branch] for each in self.values]
+        if problem.goal.objective == "reflection":
+            m = terminated(m, -problem.load[None])
+        for i in range(inner, len(x)):
+            m = terminated(m, x[i][numbering.digit(first, i)][None])
+        ends_in_bits = numbering.sizes[inner - _FUSED_BITS : inner] == [2] * _FUSED_BITS
+        fused = _FUSED_BITS * (problem.goal == Goal() and inner >= _FUSED_FROM and ends_in_bits)
+        for values in x[: inner - fused]:
+            m = terminated(m, values)
+        parts = leaf_powers(m, x[inner - fused : inner]) if fused else [_costs(problem, m)]
+        if not numbering.has_gaps:
+            return parts
+        words = numbering.settings(first + jnp.arange(self.block_length, dtype=jnp.int32))
+        settable = jnp.isfinite(words).all(axis=-1).reshape(len(parts), -1)
+        return [jnp.where(*each, jnp.inf) for each in zip(settable, parts, strict=True)]
 
 
 def _switched(problem: Problem) -> SwitchedModel:
@@ -144,105 +238,34 @@ def _switched(problem: Problem) -> SwitchedModel:
     return model
 
 
-def _digits(model: SwitchedModel) -> list[Digit]:
-    """Low bits first, then the other controls with ports, then the selectors from the last."""
-    controls, ports = model.domain.controls, model.network.ports
-    points = _POINTS.get(sum(control.levels is None for control in controls), 8)
-    digits: list[Digit] = []
-    selectors: list[Digit] = []
-    for k, control in enumerate(controls):
-        first = 2 + sum(ports[:k])
-        settings = np.array(control.levels or np.linspace(control.lower, control.upper, points))
-        if ports[k] > 1:
-            for place, bits in enumerate(bit_table(control).T):
-                digits.append(
-                    Digit(k, first + place, settings[[bits.argmin(), bits.argmax()]], place)
-                )
-        elif ports[k]:
-            digits.append(Digit(k, first, settings, 1 + (len(settings) > 2)))
-        else:
-            selectors.insert(0, Digit(k, None, settings))
-    return sorted(digits, key=lambda digit: digit.place) + selectors
-
-
-def _networks(problem: Problem, digits: list[Digit], order: list[int]) -> tuple[Pair, list[Pair]]:
-    """Each branch's matrix `(branches, N, N, P)` and each digit's values `(branches, V, P)`.
-
-    The ports are arranged to be terminated from the last, in this `order` of the digits.
-    """
-    model, frequency = _switched(problem), problem.frequency.reshape(-1)
-    ports = np.array([0, 1, *(digits[k].port for k in reversed(order))])
-    matrices = model.network.matrices(model.domain, frequency)[:, :, ports[:, None], ports[None]]
-    counts = [len(digit.settings) for digit in digits[: len(order)]]
-    ends, controls = np.cumsum(counts), np.tile(model.domain.lower, (sum(counts), 1))
-    for digit, end in zip(digits, ends, strict=False):
+def _values(
+    model: SwitchedModel, digits: list[_Digit], frequency: Float[Array, " P"]
+) -> list[Shaped[Pair, "branches V P"]]:
+    """Each digit's values x, from one call on settings that each move one digit."""
+    sizes = [len(digit.settings) for digit in digits]
+    ends, controls = np.cumsum(sizes), np.tile(model.domain.lower, (sum(sizes), 1))
+    for digit, end in zip(digits, ends, strict=True):
         controls[end - len(digit.settings) : end, digit.control] = digit.settings
     every = model.network.terminations(model.domain, frequency[None], real_array(controls)[:, None])
-    own = np.repeat([digit.port for digit in digits[: len(order)]], counts).astype(int) - 2
-    values = jax.tree.map(
-        lambda part: part[np.arange(len(own)), :, :, own].transpose(2, 0, 1), every
-    )
-    return (
-        jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), matrices),
-        [values[:, end - count : end] for end, count in zip(ends, counts, strict=True)],
-    )
+    own_port = np.repeat([digit.port for digit in digits], sizes).astype(int)
+    own = every[np.arange(len(controls)), :, :, own_port]
+    own = jax.tree.map(lambda part: part.transpose(2, 0, 1), own)
+    return [own[:, end - size : end] for end, size in zip(ends, sizes, strict=True)]
 
 
 def _without_cables(problem: Problem) -> Problem:
     """The problem with the load as the network sees it, `(P,)`. The first cable only delays."""
     frequency, load = problem.frequency.reshape(-1), jax.tree.map(jnp.ravel, problem.load)
-    cables = _switched(problem).cables
-    if cables:
+    if cables := _switched(problem).cables:
+        # The second cable turns the load as it turns S22.
         loads, one = TwoPort(load, load, load, load), load * 0.0 + 1
         load = cables.around(loads, one, frequency, problem.domain.band)[0].s22
     return replace(problem, load=load)
 
 
-def _with_load(matrices: Pair, load: Pair) -> Pair:
-    """The matrices `(branches, N, N, P)` with port 2 ended in the load, and so gone."""
-    load, kept = load[None, None], np.delete(np.arange(matrices.re.shape[1]), 1)
-    row = matrices[:, 1, kept]
-    scaled = row * (load / (1 - load * matrices[:, 1, 1:2]))
-    return matrices[:, kept[:, None], kept[None]] + scaled[:, :, None] * row[:, None]
-
-
-def _branched(matrix: Pair, values: Pair) -> Pair:
-    """End the last port of `(n, n, P, W)` in each of `(V, P)`, giving `(n - 1, n - 1, P, V W)`."""
-    values = jax.tree.map(lambda part: part.T[:, :, None], values)
-    share = values / (values * matrix[-1, -1, :, None] + 1)
-    products = matrix[:-1, -1, None] * matrix[None, :-1, -1]
-    ended = matrix[:-1, :-1, :, None] - products[:, :, :, None] * share[None, None]
-    return jax.tree.map(lambda part: _stored(part).reshape(*part.shape[:3], -1), ended)
-
-
-def _stored(values: jax.Array) -> jax.Array:
-    """The same values. XLA stores a quotient, and recomputes the rest at each level of the tree."""
-    return values / jnp.where(values == values, 1, values)
-
-
-def _leaves(matrix: Pair, bits: list[Pair]) -> list[jax.Array]:
-    """|Γ|² of one-ports `(n, n, 1, W)` under each choice of their last n - 1 bits `(2, 1)`.
-
-    These are the tree's widest levels. With a common denominator in place of each division, they
-    become one kernel that stores nothing.
-    """
-    size = len(matrix.re)
-    first = {(a, b): matrix[a, b, 0] for a in range(size) for b in range(a, size)}
-    nodes = [(first, Pair.of(1))]
-    for last, values in zip(range(size - 1, 0, -1), bits, strict=True):
-        parents, nodes = nodes, []
-        for value, (m, denominator) in itertools.product((values[0], values[1]), parents):
-            pivot = value * m[last, last] + denominator
-            rest = {
-                (a, b): m[a, b] * pivot - value * m[a, last] * m[b, last] for a, b in m if b < last
-            }
-            nodes.append((rest, pivot * denominator))
-    return [m[0, 0].power() / denominator.power() for m, denominator in nodes]
-
-
-def _costs(problem: Problem, matrix: Pair) -> jax.Array:
-    """Of the one-ports or the two-ports `(n, n, P, W)` that are left, `(W,)`."""
-    s = jax.tree.map(lambda part: part.swapaxes(-1, -2), matrix)
+def _costs(problem: Problem, m: Shaped[Pair, "n n P W"]) -> Float[Array, " W"]:
+    """Of the loaded one-ports, or of the two-ports, at the leaves."""
+    s = jax.tree.map(lambda part: part.swapaxes(-1, -2), m)
     if len(s.re) == 1:
         shortfall = s[0, 0].power()
     else:
@@ -250,57 +273,13 @@ def _costs(problem: Problem, matrix: Pair) -> jax.Array:
     return problem.cost_of(shortfall if problem.goal.across else shortfall[:, 0])
 
 
-def _least_of_groups(costs: list[jax.Array], groups: int) -> tuple[jax.Array, jax.Array]:
-    """Of costs laid end to end, the least among places equal modulo `groups`, and that place."""
-    rows = len(costs[0]) // groups
-    mask = 2 ** (rows * len(costs) - 1).bit_length() - 1
-    # A cost's last bits give way to its row, so that a plain minimum finds both.
-    tables = [
-        jax.lax.bitcast_convert_type(abs(each).astype(jnp.float32), jnp.int32).reshape(rows, groups)
-        & ~mask
-        | number * rows + jnp.arange(rows, dtype=jnp.int32)[:, None]
-        for number, each in enumerate(costs)
-    ]
-    least = functools.reduce(jnp.minimum, tables).min(axis=0)
-    places = (least & mask) * groups + jnp.arange(groups, dtype=jnp.int32)
-    return real_array(jax.lax.bitcast_convert_type(least & ~mask, jnp.float32)), places
-
-
-def _decoded(
-    model: SwitchedModel, digits: list[Digit], numbers: jax.Array
-) -> tuple[jax.Array, jax.Array]:
-    """The settings `(N, K)` of the words with these numbers, and whether the tuner has each."""
-    strides = np.cumprod([1, *(len(digit.settings) for digit in digits)]).tolist()
-    columns = []
+def _switches_moved(model: SwitchedModel, words: Float[Array, "W K"]) -> Float[Array, " W"]:
+    """On the way from the first word to each."""
+    moved = jnp.zeros_like(words[:, 0])
     for k, control in enumerate(model.domain.controls):
-        own = [n for n, digit in enumerate(digits) if digit.control == k]
-        table, index = digits[own[0]].settings, jnp.zeros_like(numbers)
-        for n in reversed(own):
-            index = index * len(digits[n].settings) + numbers // strides[n] % len(
-                digits[n].settings
-            )
-        if len(own) > 1:
-            table = np.full(2 ** len(own), np.inf)
-            table[bit_table(control) @ 2 ** np.arange(len(own))] = control.levels
-        columns.append(jnp.take(real_array(table), index, mode="clip"))
-    settings = jnp.stack(columns, axis=-1)
-    return settings, jnp.isfinite(settings).all(axis=-1)
-
-
-def _has_every_word(control: Control, ports: int) -> bool:
-    return ports < 2 or len(control.levels or ()) == 2**ports
-
-
-def _moves(model: SwitchedModel, words: jax.Array, present: jax.Array) -> jax.Array:
-    """How many switches each of the words `(N, K)` moves."""
-    total = jnp.zeros_like(words[:, 0])
-    for k, (control, ports) in enumerate(
-        zip(model.domain.controls, model.network.ports, strict=True)
-    ):
-        if ports > 1:
-            levels = nearest_level(control.levels, jnp.append(words[:, k], present[k]))
-            bits = real_array(bit_table(control))[levels]
-            total += abs(bits[:-1] - bits[-1:]).sum(axis=1)
+        if model.network.ports[k] > 1:
+            bits = real_array(bit_table(control))[nearest_level(control.levels, words[:, k])]
+            moved += abs(bits - bits[:1]).sum(axis=1)
         elif control.levels:
-            total += real_array(words[:, k] != present[k])
-    return total
+            moved += real_array(words[:, k] != words[0, k])
+    return moved
