@@ -11,7 +11,7 @@ from jaxmatch.circuits.reference import reference_tuner
 from jaxmatch.domain import Model
 from jaxmatch.io.model_file import load_model
 from jaxmatch.match import LIMIT, match_batch, match_load
-from jaxmatch.solvers import SAPSO, Adam, Grid
+from jaxmatch.solvers import SAPSO, Adam
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
 from jaxmatch.study.scenarios import Scenarios, make_scenarios, true_reflection
 
@@ -55,6 +55,12 @@ class Case(NamedTuple):
         call: Any = plain_vmap if self.plain else match_load if self.any_loads else match_batch
         return call(model, *inputs, solver=self.solver, **options)
 
+    def lower(self, model: Model, *inputs: Any) -> jax.stages.Lowered:
+        """`match` as one program under `jax.jit`, from the model and the inputs."""
+        if self.plain:
+            return plain_vmap.lower(model, *inputs, solver=self.solver)
+        return jax.jit(self.match).lower(model, *inputs)
+
     def compliance(self, controls: np.ndarray) -> float:
         """The share of the settings `(N, K)` for `inputs(N)` that match on the true circuit."""
         cases, complies = scenarios(self.any_loads), 0
@@ -73,7 +79,7 @@ CASES = {
     "newton": Case("compact", "newton"),
     "ims": Case("compact", "ims"),
     "ideal": Case("compact", "ideal"),
-    "grid": Case("compact", Grid(101), on_cpu=1000),
+    "grid": Case("compact", "grid", on_cpu=1000),
     "sapso": Case("compact", "sapso", quick=300),
     "sapso-plain-vmap": Case("compact", SAPSO(), on_cpu=3000, quick=300, plain=True),
     "adam": Case("compact", "adam", quick=1000),

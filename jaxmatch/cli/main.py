@@ -107,6 +107,15 @@ def _parser() -> argparse.ArgumentParser:
     add("--minutes", type=_count, default=60, metavar="N", help="with --full: the time on two "
         "cores that sets the size of the grid, and of SAPSO's 30 runs (60)")  # fmt: skip
 
+    add = command("benchmark", "measure a fixed workload on this device, or compare two runs")
+    add("--quick", action="store_true", help="fewer cases, and on a CPU fewer scenarios")
+    add("-o", "--out", type=Path, metavar="FILE", help="the JSON to write (benchmark.json), or "
+        "with --compare the picture (comparison.png)")  # fmt: skip
+    add("--case", action="append", default=[], metavar="NAME", help="only this case; repeat it")
+    add("--low-precision", action="store_true", help="also try TF32 and bfloat16 matmuls")
+    add("--trace", type=Path, metavar="DIR", help="write a profiler trace of each case")
+    add("--compare", type=Path, nargs=2, metavar=("A.json", "B.json"), help="two earlier runs")
+
     add = command("states", "list the states to measure, as a manifest that fit reads")
     add("controls", nargs="+", metavar="NAME=SETTINGS", help="L=128 for the words 0 to 127, "
         "C=0:0.5:10 for start:step:stop, coil=1,2,4 for a list, or V=0:15 for a continuous "

@@ -20,7 +20,7 @@ from jaxmatch.solvers.base import Solver
 from jaxmatch.study.demo import REPORTED_SEED
 from jaxmatch.study.scenarios import Scenarios, make_scenarios
 from jaxmatch.study.scoring import Score, evaluate
-from jaxmatch.study.tables import Table
+from jaxmatch.study.tables import Table, significant
 
 PAPER_SCENARIOS = 9000
 
@@ -92,7 +92,7 @@ class Experiment:
             return self.count
         each = self.flops / _NOMINAL_FLOPS + _NOMINAL_OVERHEAD_SECONDS
         count = int(seconds * self.scale / (runs * _USUAL_EVALUATIONS[solver] * each))
-        return min(self.count, max(1, int(float(f"{count:.2g}"))))
+        return min(self.count, int(significant(count, 2) or 1))
 
     def usual_count(self, solver: str, seconds: float, runs: int = 1) -> int:
         """All the scenarios in a full report, and otherwise the affordable ones."""

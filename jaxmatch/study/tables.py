@@ -41,6 +41,11 @@ class Table(NamedTuple):
         return {"title": self.title, "note": self.note, "rows": rows}
 
 
+def significant(value: float | None, figures: int) -> float | None:
+    """Rounded to so many significant figures, which the format "g" then shows in full."""
+    return value and float(f"{value:.{figures}g}")
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_plain(part) for part in value]

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxmatch import __version__
 from jaxmatch.backend.compiler import tuned_jit
 from jaxmatch.backend.threads import core_count
 from jaxmatch.domain import ArrayLike, Model
@@ -19,9 +20,10 @@ _COMPILE_EVENTS = "/jax/core/compile/"
 
 
 class Timed(NamedTuple):
-    """A call's value, and in seconds its tracing and compiling, and its median run."""
+    """A call's value, and in seconds its first call, the compiling in that, and its median run."""
 
     value: Any
+    first_seconds: float
     compile_seconds: float
     run_seconds: float
 
@@ -55,14 +57,14 @@ def timed(call: Callable[[], Any], budget: float = 1.0, least_runs: int = 0) -> 
     _CLOCK.listen()
     start = time.perf_counter()
     value = jax.block_until_ready(call())
-    compiled = max(_CLOCK.finished, start)
-    first = time.perf_counter() - compiled
+    compiled, end = max(_CLOCK.finished, start), time.perf_counter()
+    first = end - compiled
     runs: list[float] = []
     while len(runs) < least_runs or (first < budget and sum(runs) < budget):
         begun = time.perf_counter()
         jax.block_until_ready(call())
         runs.append(time.perf_counter() - begun)
-    return Timed(value, compiled - start, statistics.median(runs or [first]))
+    return Timed(value, end - start, compiled - start, statistics.median(runs or [first]))
 
 
 def time_ratio(call: Callable, baseline: Callable, seconds: float = 0.5) -> float:
@@ -95,14 +97,23 @@ def peak_memory_bytes() -> int | None:
     )
 
 
-def describe_machine() -> str:
-    """The device and the versions, in one line."""
+def describe_hardware() -> str:
+    """The default device, and how many there are."""
     device = jax.devices()[0]
-    hardware = f"{jax.device_count()} x {device.device_kind}"
-    if device.platform == "cpu":
-        info = Path("/proc/cpuinfo")
-        lines = info.read_text().splitlines() if info.exists() else []
-        names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
-        hardware = f"{core_count()} CPU cores ({names[0] if names else platform.machine()})"
-    versions = ", ".join(f"{name} {metadata.version(name)}" for name in ("jax", "flax", "numpy"))
-    return f"{hardware}; Python {platform.python_version()}, {versions}"
+    if device.platform != "cpu":
+        return f"{jax.device_count()} x {device.device_kind}"
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
+    return f"{core_count()} CPU cores ({names[0] if names else platform.machine()})"
+
+
+def versions() -> dict[str, str]:
+    """Of Python, and of the packages that decide our speed."""
+    found = {name: metadata.version(name) for name in ("jax", "jaxlib", "flax", "numpy")}
+    return {"Python": platform.python_version(), "jaxmatch": __version__, **found}
+
+
+def describe_machine() -> str:
+    """The hardware and the versions, in one line."""
+    return f"{describe_hardware()}; {', '.join(map(' '.join, versions().items()))}"
