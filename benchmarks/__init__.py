@@ -1,1 +1,1 @@
-"""Speed, memory and accuracy. Run them from the checkout: `python -m benchmarks`."""
+"""What `jaxmatch benchmark` leaves out: other tools, other commits, and the manual's tables."""

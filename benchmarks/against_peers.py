@@ -4,9 +4,9 @@ import importlib
 from functools import partial
 from typing import NamedTuple
 
-from benchmarks.cold import first_calls
-from benchmarks.common import SCENARIOS, compliance, matcher, model, scenarios
-from jaxmatch.study.tables import Table
+from benchmarks.common import SCENARIOS, compliance, in_fresh_process, matcher, scenarios
+from jaxmatch.benchmark.workload import Case, named_model
+from jaxmatch.study.tables import Table, significant
 from jaxmatch.study.timing import timed
 
 
@@ -24,7 +24,6 @@ PEERS = (
     Peer("adam", "PyTorch, one at a time", "pytorch.adam_singly", 30),
     Peer("sapso", "PyTorch, batched, drops finished", "pytorch.sapso_batched", SCENARIOS),
     Peer("adam", "PyTorch, batched, drops finished", "pytorch.adam_batched", SCENARIOS),
-    Peer("sapso", "plain vmap of a while_loop", "plain_vmap.sapso", 3000),
     Peer("auto", "SciPy least_squares from mid-range", "scipy_stack.from_middle", 500),
     Peer("auto", "SciPy least_squares from the inverse", "scipy_stack.from_inverse", 2000),
     Peer("auto", "Optimistix LM from mid-range", "optimistix_lm.from_middle", SCENARIOS),
@@ -44,7 +43,7 @@ def compare() -> Table:
             rows.append([peer.solver, f"{peer.title}: needs {error.name}", *[None] * 7])
             continue
         name = "rational" if peer.solver == "closed_form" else "compact"
-        fitted, cases = model(name), scenarios(peer.count)
+        fitted, cases = named_model(name), scenarios(peer.count)
         # Ours is timed anew beside each peer, because a machine's speed drifts.
         mine = timed(matcher(fitted, scenarios(), peer.solver))
         theirs = timed(partial(prepare(fitted), cases))
@@ -55,16 +54,17 @@ def compare() -> Table:
         )
         ratio = each / (mine.run_seconds / SCENARIOS)
         our_cold, their_cold = (
-            first_calls(name, which, [count])[0][0]
+            in_fresh_process(Case(name, which), count)[0]
             for which, count in ((peer.solver, SCENARIOS), (peer.function, peer.count))
         )
         cold = our_cold, their_cold + each * (SCENARIOS - peer.count)
-        rows.append([peer.solver, peer.title, peer.count, 1e6 * each, ratio, *cold, *shares])
-    columns = {"ours": "", "peer": "", "its scenarios": "d", "its µs each": ",.0f"}
+        figures = (significant(value, 2) for value in (1e6 * each, ratio, *cold))
+        rows.append([peer.solver, peer.title, peer.count, *figures, *shares])
+    columns = {"ours": "", "peer": "", "its scenarios": "d", "its µs each": ",g"}
     columns |= {
-        "warm, we are faster by": ",.1f",
-        "our cold (s)": ".1f",
-        "its cold (s)": ",.1f",
+        "warm, we are faster by": ",g",
+        "our cold (s)": ",g",
+        "its cold (s)": ",g",
         "we comply": ".2%",
         "it complies": ".2%",
     }
@@ -72,6 +72,7 @@ def compare() -> Table:
         "Our time per scenario is from one call on all 9000; a slow peer gets the first few. Both "
         "compliances are on the peer's scenarios. Cold is a fresh process's time to its first 9000 "
         "answers, after its imports and with no compile cache; a slow peer's other scenarios are "
-        "added at its warm rate. PyTorch and SciPy always run on the CPU."
+        "added at its warm rate. PyTorch and SciPy always run on the CPU. Times vary from "
+        "run to run, so they and their ratios have two significant figures."
     )
     return Table("Against other tools", columns, rows, note)

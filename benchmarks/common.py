@@ -1,28 +1,26 @@
 """What the benchmarks share."""
 
+import os
+import subprocess
+import sys
+import tempfile
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import jaxmatch as jm
-from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
+from jaxmatch.benchmark import workload
+from jaxmatch.benchmark.workload import SCENARIOS, Case
+from jaxmatch.study.demo import REPORTED_SEED
 from jaxmatch.study.scenarios import true_reflection
 from jaxmatch.study.tables import Table
-from jaxmatch.study.timing import timed
 
-SCENARIOS = 9000
+ROOT = Path(__file__).parent.parent
 TUNER = jm.reference_tuner()
-_MATMUL_RATES: list[float] = []
-
-
-@cache
-def model(name: str) -> Any:
-    """A bundled model, or "rational" from nine sweeps."""
-    return nine_sweep_model(TUNER) if name == "rational" else jm.load_model(name)
 
 
 @cache
@@ -32,11 +30,9 @@ def scenarios(count: int = SCENARIOS, seed: int = REPORTED_SEED) -> jm.Scenarios
     return jm.Scenarios(*(np.asarray(field)[:count] for field in cases))
 
 
-def matcher(
-    fitted: Any, cases: jm.Scenarios, solver: Any = "auto", pool: jm.Pool | None = None
-) -> Callable[[], jm.MatchResult]:
+def matcher(fitted: Any, cases: jm.Scenarios, solver: Any = "auto") -> Callable[[], jm.MatchResult]:
     """The call that is timed, with the Python overhead that a user pays."""
-    return lambda: jm.match_batch(fitted, *cases[:3], solver=solver, pool=pool)
+    return lambda: jm.match_batch(fitted, *cases[:3], solver=solver)
 
 
 def true_magnitudes(tuner: Any, frequency: Any, controls: Any, load: Any) -> np.ndarray:
@@ -49,25 +45,24 @@ def compliance(cases: jm.Scenarios, controls: Any) -> float:
     return float(np.mean(np.abs(true_reflection(TUNER, cases, np.asarray(controls))) < 0.2))
 
 
-def matmul_peak() -> float:
-    """The best rate yet, in FLOP/s, of a large float32 matmul at full precision.
-
-    Each call measures again: one slow spell of a shared machine would flatter every share of it.
-    """
-    on_cpu = jax.default_backend() == "cpu"
-    for size in (512, 1024, 2048) if on_cpu else (2048, 4096, 8192):
-        matrix = jax.random.normal(jax.random.key(0), (size, size))
-        products = [partial(_square, matrix)]
-        if on_cpu:
-            # NumPy's BLAS often beats XLA's, and the peak is the machine's.
-            products.append(partial(np.matmul, np.array(matrix), np.array(matrix)))
-        _MATMUL_RATES.extend(2 * size**3 / timed(each, 0.4, 3).run_seconds for each in products)
-    return max(_MATMUL_RATES)
-
-
-@jax.jit
-def _square(matrix: jax.Array) -> jax.Array:
-    return jnp.matmul(matrix, matrix, precision="highest")
+def in_fresh_process(
+    case: Case, count: int, tree: Path = ROOT, warm_seconds: float = 0
+) -> tuple[float, ...]:
+    """Cold and warm seconds, peak MB and compliance, of the jaxmatch in `tree` with no cache."""
+    cases = workload.scenarios(case.any_loads)._asdict()
+    cases = {name: np.resize(each, (count, *each.shape[1:])) for name, each in cases.items()}
+    settings = {"PYTHONPATH": str(tree), "JAX_ENABLE_COMPILATION_CACHE": "false"}
+    # This process already holds most of an accelerator's memory.
+    settings["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+    job = case.model, case.solver, "loads" if case.any_loads else "readings", str(warm_seconds)
+    with tempfile.TemporaryDirectory() as folder:
+        np.savez(Path(folder, "cases.npz"), **cases)
+        command = [sys.executable, "-P", ROOT / "benchmarks" / "fresh.py", folder, *job]
+        subprocess.run(command, env=os.environ | settings, check=True)
+        with np.load(Path(folder, "answers.npz")) as found:
+            if not Path(str(found["package"])).is_relative_to(tree):
+                raise RuntimeError(f"the process imported {found['package']}, not {tree}")
+            return *found["figures"], case.compliance(found["controls"])
 
 
 def show(table: Table) -> Table:

@@ -3,7 +3,8 @@
 import argparse
 
 import jaxmatch as jm
-from benchmarks.common import TUNER, matcher, model, scenarios, show
+from benchmarks.common import TUNER, matcher, scenarios, show
+from jaxmatch.benchmark.workload import named_model
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import timed
 
@@ -28,7 +29,9 @@ def main() -> None:
     cases, rows = scenarios(options.scenarios, TUNING_SEED), []
     for solver, setting, values in SWEEPS:
         for value in values:
-            run = timed(matcher(model(options.model), cases, solver(**{setting: value})), budget=0)
+            run = timed(
+                matcher(named_model(options.model), cases, solver(**{setting: value})), budget=0
+            )
             score = jm.evaluate(TUNER, cases, run.value)
             figures = score.compliance, score.evaluations, run.compile_seconds, run.run_seconds
             rows.append([f"{solver.__name__}({setting}={value})", *figures])

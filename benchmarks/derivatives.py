@@ -5,7 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxmatch as jm
-from benchmarks.common import TUNER, model, scenarios
+from benchmarks.common import TUNER, scenarios
+from jaxmatch.benchmark.workload import named_model
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import time_ratio
 
@@ -20,23 +21,23 @@ _STEP = 1e-9
 
 
 def accuracy() -> Table:
-    """The setting's slope along the reading, against the true circuit's root."""
+    """The setting's derivative along the reading, against the true circuit's root."""
     cases, rows = scenarios(), []
     for name, solver in CASES:
-        fitted = TUNER if name == "circuit" else model(name)
+        fitted = TUNER if name == "circuit" else named_model(name)
 
         def match(reading: jax.Array, fitted: jm.Model = fitted, solver: str = solver) -> tuple:
             result = jm.match_batch(fitted, cases.frequency, reading, cases.controls, solver=solver)
             return result.controls, result.gamma
 
         direction = np.full_like(cases.gamma_in, _DIRECTION)
-        (controls, gamma), (slopes, _) = jax.device_get(
+        (controls, gamma), (derivatives, _) = jax.device_get(
             jax.jvp(match, (cases.gamma_in,), (direction,))
         )
-        root, residual, expected = _true_slopes(cases, controls)
+        root, residual, expected = _true_derivatives(cases, controls)
         inside = (np.minimum(root, controls) > 0) & (np.maximum(root, controls) < 10)
         counted = (abs(gamma) < 0.005) & (residual < 1e-8) & inside.all(axis=1)
-        errors = np.hypot(*(slopes - expected)[counted].T) / np.hypot(*expected[counted].T)
+        errors = np.hypot(*(derivatives - expected)[counted].T) / np.hypot(*expected[counted].T)
         rows.append([f"{solver}, {name}", counted.sum(), np.mean(errors < 0.05), np.median(errors)])
     columns = {
         "solver, model": "",
@@ -45,7 +46,7 @@ def accuracy() -> Table:
         "median error": ".1e",
     }
     note = "Of 9000 scenarios, against central differences of the true circuit's root in float64."
-    return Table("Slopes of the setting", columns, rows, note)
+    return Table("Derivatives of the setting", columns, rows, note)
 
 
 def cost() -> Table:
@@ -53,15 +54,15 @@ def cost() -> Table:
     cases, rows = jax.device_put(scenarios()), []
     for name, solver in CASES[:2]:
 
-        def total(fitted: jm.Model, reading: jax.Array, solver: str = solver) -> jax.Array:
+        def loss(fitted: jm.Model, reading: jax.Array, solver: str = solver) -> jax.Array:
             result = jm.match_batch(fitted, cases.frequency, reading, cases.controls, solver=solver)
             return jnp.mean(result.controls) + jnp.mean(abs(result.gamma) ** 2)
 
         value, *gradients = (
-            jax.tree_util.Partial(jax.jit(each), model(name), cases.gamma_in)
+            jax.tree_util.Partial(jax.jit(each), named_model(name), cases.gamma_in)
             for each in (
-                total,
-                *(jax.value_and_grad(total, at, allow_int=True) for at in (1, (0, 1))),
+                loss,
+                *(jax.value_and_grad(loss, at, allow_int=True) for at in (1, (0, 1))),
             )
         )
         rows.append([f"{solver}, {name}", *(time_ratio(each, value, 0.3) for each in gradients)])
@@ -71,8 +72,8 @@ def cost() -> Table:
     )
 
 
-def _true_slopes(cases: jm.Scenarios, start: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The root next to each start, its |Γ|, and its slope."""
+def _true_derivatives(cases: jm.Scenarios, start: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The root next to each start, its |Γ|, and its derivative."""
 
     @jax.jit
     def root(reading: jax.Array, controls: jax.Array) -> tuple[jax.Array, jax.Array]:
