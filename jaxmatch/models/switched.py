@@ -26,6 +26,8 @@ Values = TypeVar("Values", Pair, jax.Array)
 # The bytes that the networks of one block of rows may take: a CPU's cache, or enough rows to keep
 # an accelerator busy. Other temporaries take several times as much.
 _CPU_BLOCK_BYTES, _ACCELERATOR_BLOCK_BYTES = 2**20, 2**26
+# The ports are terminated in at most so many turns of a loop. With fewer it compiles slowly.
+_TURNS = 7
 
 
 @struct.dataclass
@@ -86,7 +88,8 @@ class Multiport:
         zero = 0 * (frequency + controls.sum(axis=-1))[..., None, None]
         start = start + Pair(zero, zero)
         each = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), values)
-        rows = jax.lax.scan(terminate, start, (2 + jnp.arange(len(each.re)), each))[0][..., :2, :]
+        ports, per_turn = (2 + jnp.arange(len(each.re)), each), max(2, -(-len(each.re) // _TURNS))
+        rows = jax.lax.scan(terminate, start, ports, unroll=per_turn)[0][..., :2, :]
         return Solved(rows[..., :2], rows[..., 2:], values, branch)
 
     def weights(self, domain: Domain, controls: jax.Array) -> list[jax.Array]:

@@ -59,9 +59,10 @@ def test_each_group_gives_its_least_cost_and_never_a_nan():
 
 
 @pytest.mark.parametrize(
-    ("goal", "block"), [(Goal(), 128), (Goal("gain", "worst"), 64), (Goal("reflection", "mean"), 8)]
+    ("goal", "block", "at_once"),
+    [(Goal(), 128, 1), (Goal("gain", "worst"), 64, 64), (Goal("reflection", "mean"), 8, 4)],
 )
-def test_the_best_of_all_words_leads_the_shortlist(goal, block, monkeypatch):
+def test_the_best_of_all_words_leads_the_shortlist(goal, block, at_once, monkeypatch):
     # Two selectors; a bank that lacks the word 0; a choice of three; and a whole bank.
     levels = [(0, 1), range(1, 8), (1.5, 3.3, 6.8), (0, 1, 2), range(32)]
     ports, counts = [0, 3, 1, 0, 5], [1, 2, 3, 1, 2]
@@ -99,6 +100,7 @@ def test_the_best_of_all_words_leads_the_shortlist(goal, block, monkeypatch):
         return words.EveryWord().apply(Problem(model, frequency, load, goal), search).starts
 
     monkeypatch.setattr(words, "_BLOCK", block)
+    monkeypatch.setitem(words._BLOCKS_AT_ONCE, "cpu", at_once)
     rows = (each if goal.across else each[:, 0] for each in (frequency, loads))
     starts = jax.jit(jax.vmap(shortlist))(next(rows), Pair.of(next(rows)))
     for row, listed in enumerate(np.float64(starts).round(3).tolist()):

@@ -31,6 +31,8 @@ SHORTLIST = 5
 
 # Words times frequencies in a block. Its tree, about 400 kB, then stays in a core's cache.
 _BLOCK = 2**14
+# On an accelerator up to so many blocks share a turn, so that even one scenario keeps it busy.
+_BLOCKS_AT_ONCE = {"cpu": 1, "accelerator": 64}
 # So many words take about the memory of one evaluation of the model.
 _WORDS_PER_EVALUATION = 64
 # A block's words are dealt into at least so many groups by their lowest bits, and each group's
@@ -52,21 +54,27 @@ class EveryWord(Pass):
     """Put the best of all words into `Search.starts`. A continuous control takes a grid."""
 
     def width(self, problem: Problem) -> int:
-        return _BLOCK // _WORDS_PER_EVALUATION
+        numbering = _Numbering(_switched(problem), problem.points)
+        return max(numbering.turn_length // _WORDS_PER_EVALUATION, numbering.branches)
 
     def apply(self, problem: Problem, search: Search) -> Search:
         tree = _Tree.of(problem)
-        numbering, length = tree.numbering, tree.block_length
+        numbering, length = tree.numbering, tree.numbering.block_length
         groups = next(size for size in numbering.strides if size >= min(_GROUPS, length))
 
-        def block(best: tuple, first: jax.Array) -> tuple[tuple, None]:
+        def block(first: jax.Array) -> tuple[jax.Array, jax.Array]:
             costs, places = argmin_of_groups(tree.costs(first), groups)
-            kept, costs = lowest(jnp.concatenate([best[0], costs]), SHORTLIST)
-            return (costs, jnp.concatenate([best[1], first + places])[kept]), None
+            return costs, first + places
+
+        def turn(best: tuple, firsts: jax.Array) -> tuple[tuple, None]:
+            costs, numbers = map(jnp.append, best, jax.vmap(block)(firsts))
+            kept, costs = lowest(costs, SHORTLIST)
+            return (costs, numbers[kept]), None
 
         blank = real_array(np.full(SHORTLIST, np.inf)), jnp.zeros(SHORTLIST, jnp.int32)
         firsts = jnp.arange(numbering.total // length, dtype=jnp.int32) * length
-        (_, numbers), _ = jax.lax.scan(block, varying_like(blank, problem.frequency), firsts)
+        firsts = firsts.reshape(-1, numbering.turn_length // length)
+        (_, numbers), _ = jax.lax.scan(turn, varying_like(blank, problem.frequency), firsts)
         search = search._replace(
             starts=nearest_setting(problem.domain, numbering.settings(numbers)),
             # Only a reading, the one evaluation before the search, tells the present setting.
@@ -123,17 +131,23 @@ class _Digit(NamedTuple):
 
 
 class _Numbering:
-    """A word's number is Σ digit[i] strides[i]: low bits first, and the selectors last."""
+    """A word's number is Σ digit[i] strides[i]: low bits first, and the selectors last.
 
-    def __init__(self, model: SwitchedModel) -> None:
+    Attributes:
+        inner: How many of the lowest digits vary within a block, at `points` frequencies.
+        turn_length: The words in the blocks that are worked on at once.
+        has_gaps: Whether a bank lacks some patterns of its bits.
+    """
+
+    def __init__(self, model: SwitchedModel, points: int) -> None:
         self.controls, ports = model.domain.controls, model.network.ports
         continuous = sum(control.levels is None for control in self.controls)
-        points = _GRID_POINTS.get(continuous, _FEWEST_GRID_POINTS)
+        grid = _GRID_POINTS.get(continuous, _FEWEST_GRID_POINTS)
         elements: list[_Digit] = []
         selectors: list[_Digit] = []
         for k, control in enumerate(self.controls):
             port = sum(ports[:k])
-            settings = np.array(control.levels or np.linspace(control.lower, control.upper, points))
+            settings = np.array(control.levels or np.linspace(control.lower, control.upper, grid))
             if ports[k] > 1:
                 for bit, on in enumerate(bit_table(control).T):
                     elements.append(
@@ -148,7 +162,12 @@ class _Numbering:
         self.digits = self.elements + selectors
         self.sizes = [len(digit.settings) for digit in self.digits]
         self.strides = [math.prod(self.sizes[:i]) for i in range(len(self.sizes) + 1)]
-        self.total = self.strides[-1]
+        self.total, self.branches = self.strides[-1], math.prod(self.sizes[len(elements) :])
+        largest = max(_BLOCK // points, self.sizes[0])
+        self.inner = sum(size <= largest for size in self.strides[1 : len(elements) + 1])
+        self.block_length = self.strides[self.inner]
+        at_once = _BLOCKS_AT_ONCE["cpu" if jax.default_backend() == "cpu" else "accelerator"]
+        self.turn_length = max(n for n in self.strides if n <= at_once * self.block_length)
         self.has_gaps = any(
             count > 1 and len(control.levels or ()) < 2**count
             for control, count in zip(self.controls, ports, strict=True)
@@ -179,7 +198,6 @@ class _Tree(NamedTuple):
 
     Attributes:
         problem: With the load as the network sees it, `(P,)`.
-        inner: How many of the lowest digits vary within a block.
         matrices: Each branch's M. From the last port: the load, unless the goal needs the wave
             that reaches it; the digits that are fixed in a block; the inner ones.
         values: For each element's digit, its values x in each branch.
@@ -187,17 +205,14 @@ class _Tree(NamedTuple):
 
     problem: Problem
     numbering: _Numbering
-    inner: int
     matrices: Shaped[Pair, "branches n n P"]
     values: list[Shaped[Pair, "branches V P"]]
 
     @staticmethod
     def of(problem: Problem) -> "_Tree":
         model, frequency = _switched(problem), problem.frequency.reshape(-1)
-        numbering = _Numbering(model)
-        largest = max(_BLOCK // problem.points, numbering.sizes[0])
-        inner = sum(size <= largest for size in numbering.strides[1 : len(numbering.elements) + 1])
-        order = numbering.elements[inner:] + numbering.elements[:inner]
+        numbering = _Numbering(model, problem.points)
+        order = numbering.elements[numbering.inner :] + numbering.elements[: numbering.inner]
         ports = [2 + digit.port for digit in reversed(order) if digit.port is not None]
         kept = np.array(
             [0, *ports, 1] if problem.goal.objective == "reflection" else [0, 1, *ports]
@@ -205,15 +220,11 @@ class _Tree(NamedTuple):
         matrices = model.network.matrices(model.domain, frequency)[:, :, kept[:, None], kept[None]]
         matrices = jax.tree.map(lambda part: jnp.moveaxis(part, 0, -1), matrices)
         values = _values(model, numbering.elements, frequency)
-        return _Tree(_without_cables(problem), numbering, inner, matrices, values)
-
-    @property
-    def block_length(self) -> int:
-        return self.numbering.strides[self.inner]
+        return _Tree(_without_cables(problem), numbering, matrices, values)
 
     def costs(self, first: Int[Array, ""]) -> list[Float[Array, " W"]]:
         """What orders the words of the block from number `first` on, in parts end to end."""
-        problem, numbering, inner = self.problem, self.numbering, self.inner
+        problem, numbering, inner = self.problem, self.numbering, self.numbering.inner
         branch = numbering.branch(first)
         m, x = self.matrices[branch][..., None], [each[branch] for each in self.values]
         if problem.goal.objective == "reflection":
@@ -227,7 +238,7 @@ class _Tree(NamedTuple):
         parts = leaf_powers(m, x[inner - fused : inner]) if fused else [_costs(problem, m)]
         if not numbering.has_gaps:
             return parts
-        words = numbering.settings(first + jnp.arange(self.block_length, dtype=jnp.int32))
+        words = numbering.settings(first + jnp.arange(numbering.block_length, dtype=jnp.int32))
         settable = jnp.isfinite(words).all(axis=-1).reshape(len(parts), -1)
         return [jnp.where(*each, jnp.inf) for each in zip(settable, parts, strict=True)]
 
