@@ -22,9 +22,8 @@ def comparison_table(a: Results, b: Results) -> Table:
     for name, (one, other) in _paired(a, b).items():
         rates = one.per_second, other.per_second
         ratio = rates[1] / rates[0] if rates[0] and rates[1] else None
-        if one.scenarios and other.scenarios and one.scenarios != other.scenarios:
-            unequal.append(f"* {name}: {one.scenarios} scenarios in A, {other.scenarios} in B")
-            name += " *"
+        if name != one.case:
+            unequal.append(f"{name} {one.scenarios} scenarios in A, {other.scenarios} in B")
         firsts = one.first_call_seconds, other.first_call_seconds
         rows.append([name, *rates, ratio, *firsts, one.compliance, other.compliance])
     columns = {"case": "", "A per\nsecond": ".0f", "B per\nsecond": ".0f", "B/A": ".3g"}
@@ -51,6 +50,8 @@ def comparison_figure(a: Results, b: Results) -> Figure:
     axes[0].set_yticks(places, list(pairs))
     axes[0].invert_yaxis()
     axes[1].set_xlim(left=0)
+    if any(name.endswith("*") for name in pairs):
+        axes[0].set_ylabel("* batches of unequal size", loc="bottom")
     labels = [textwrap.fill(describe(*each), 130, max_lines=2) for each in (("A", a), ("B", b))]
     for text in figure.legend(marks, labels, loc="outside upper left", frameon=False).get_texts():
         text.set_parse_math(False)
@@ -65,7 +66,7 @@ def describe(letter: str, results: Results) -> str:
 
 
 def _paired(a: Results, b: Results) -> dict[str, tuple[Row, Row]]:
-    """Each case's row in both runs; an empty one where a run lacks it."""
+    """Each case's row in both runs; an empty one where it is lacking. Unequal batches get a star."""
     if a.workload != b.workload:
         raise ValueError(
             f"the runs are of workloads {a.workload} and {b.workload}, which measure different "
@@ -75,4 +76,9 @@ def _paired(a: Results, b: Results) -> dict[str, tuple[Row, Row]]:
     if not first.keys() & second.keys():
         raise ValueError("the runs have no case in common")
     names = first | second if len(first) >= len(second) else second | first
-    return {name: (first.get(name, Row(name, 0)), second.get(name, Row(name, 0))) for name in names}
+    pairs = {}
+    for name in names:
+        one, other = first.get(name, Row(name, 0)), second.get(name, Row(name, 0))
+        unequal = name in first and name in second and one.scenarios != other.scenarios
+        pairs[f"{name} *" if unequal else name] = one, other
+    return pairs

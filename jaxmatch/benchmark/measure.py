@@ -51,17 +51,19 @@ def measure_workload(
             yield from grow(rate or 0.0, quick, seconds, announce)
 
     with _compile_cache_off():
-        announce("the matmul peak")
-        results = Results(VERSION, quick, describe_hardware(), versions(), matmul_peak(), [])
+        results = Results(VERSION, quick, describe_hardware(), versions(), 0.0, [])
         for row in rows():
-            results = results._replace(rows=[*results.rows, row], peak_memory_bytes=_peak_memory())
+            results = results._replace(
+                rows=[*results.rows, row],
+                # Again, because one slow spell of a shared machine would flatter every share.
+                matmul_flops_per_second=max(results.matmul_flops_per_second, matmul_peak()),
+                peak_memory_bytes=_peak_memory(),
+            )
             yield results
         if trace:
             announce("tracing")
             _write_trace(trace, calls)
-        # Again, because one slow spell of a shared machine would flatter every share of it.
-        peak = max(results.matmul_flops_per_second, matmul_peak())
-    yield results._replace(matmul_flops_per_second=peak, complete=True)
+    yield results._replace(complete=True)
 
 
 def measure(
@@ -75,7 +77,7 @@ def measure(
         inputs = case.inputs(count)
         if operands and not is_native(operands):
             compliance = case.compliance(np.asarray(case.match(model, *inputs).controls))
-            remark = f"this device has no {operands}, so the operands were rounded, and not timed"
+            remark = f"operands rounded, as this device has no {operands}; not timed"
             return Row(label, count, compliance, remark=remark), None
         host = timed(lambda: jax.device_get(case.match(model, *inputs)), seconds, least_runs=1)
         arguments = jax.device_put((model, *inputs))
@@ -115,13 +117,13 @@ def grow(
 def matmul_peak() -> float:
     """The best rate, in FLOP/s, of a large matmul in full float32."""
     on_cpu, rates = jax.default_backend() == "cpu", []
-    for size in (512, 1024) if on_cpu else (2048, 4096, 8192):
+    for size in (512, 1024) if on_cpu else (2048, 4096):
         matrix = np.random.default_rng(0).random((size, size), np.float32)
         products = [partial(jnp.matmul, *jax.device_put((matrix, matrix)), precision="highest")]
         if on_cpu:
             # NumPy's BLAS often beats XLA's, and the peak is the machine's.
             products.append(partial(np.matmul, matrix, matrix))
-        rates += [2 * size**3 / timed(each, 0.15, least_runs=3).run_seconds for each in products]
+        rates += [2 * size**3 / timed(each, 0.05, least_runs=3).run_seconds for each in products]
     return max(rates)
 
 

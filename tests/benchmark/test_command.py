@@ -157,6 +157,6 @@ def test_a_file_that_cannot_be_compared_is_refused(change, message, tmp_path, ca
     ],
 )
 def test_bad_arguments_are_refused_before_any_work(arguments, message, monkeypatch, capsys):
-    monkeypatch.setattr(measure, "matmul_peak", None)
+    monkeypatch.setattr(measure, "measure", None)
     assert main(["benchmark", *arguments.split()]) == 1
     assert message in capsys.readouterr().err
