@@ -21,23 +21,28 @@ from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import Partitioned, is_traced, select
 from jaxmatch.domain import ArrayLike, Model, nearest_setting, real_array
 from jaxmatch.match import LIMIT, match_load
-from jaxmatch.match.checks import check_s_params, checked_model
+from jaxmatch.match.checks import check_options, check_s_params, checked_model
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.models.abilities import warn_if_hiding
 from jaxmatch.result import MatchResult, Status
+from jaxmatch.solvers.driver import Pool
+from jaxmatch.solvers.problem import Goal
 from jaxmatch.tracking import decide, propose
 from jaxmatch.tracking.belief import (
     Assumptions,
     Belief,
     Site,
+    System,
     packed,
     unknown_count,
     unpacked,
 )
 from jaxmatch.tracking.filter import HYPOTHESES, absorb, blank
 
-# How many hypotheses are worked on at once: on a CPU, as many as stay in its cache.
-_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**9, 2**16
+# How many hypotheses a CPU works on at once: as many as stay in its cache.
+_CPU_BLOCK = 2**9
+# An update keeps about so many covariances alive for each hypothesis and its rival.
+_COVARIANCES = 8
 # Noise may take a small |Γ| under zero, but not by more than so many σ.
 _SIGMAS_UNDER_ZERO = 5
 _NO_REFLECTION = "with a reading that is no reflection (convert SWR and dB to |Γ|)"
@@ -69,6 +74,7 @@ class Tracker:
         drift: σ of the load's move between two readings, as the |Γ| that it would cause at a
             perfect match. A sudden jump needs no warning.
         limit: The |Γ| under which a match complies.
+        pool: How much of the batch a device works on at once, as in `match_batch`.
 
     Examples:
         >>> import jax, jaxmatch as jm
@@ -94,11 +100,13 @@ class Tracker:
         largest_load: ArrayLike = 1.0,
         drift: ArrayLike = 0.0,
         limit: ArrayLike = LIMIT,
+        pool: Pool | None = None,
     ) -> None:
         if not isinstance(phase, bool | np.bool_):
             raise ValueError(f"phase must be True or False, got {phase!r}")
         given = noise, directivity, tolerance, largest_load, drift, limit
-        self._parts, self.phase = checked_model(model), bool(phase)
+        check_options(Goal(), pool)
+        self._parts, self.phase, self._pool = checked_model(model), bool(phase), pool
         warn_if_hiding(model, stacklevel=2)
         self._assumed = Assumptions(*map(partial(_checked, model), Assumptions._fields, given))
 
@@ -151,13 +159,13 @@ class Tracker:
             warnings.warn(message, stacklevel=2)
         return state, result
 
-    def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], bool]:
-        return (self._parts, self._assumed), self.phase
+    def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], Any]:
+        return (self._parts, self._assumed), (self.phase, self._pool)
 
     @classmethod
-    def tree_unflatten(cls, phase: bool, children: Any) -> "Tracker":
+    def tree_unflatten(cls, static: Any, children: Any) -> "Tracker":
         tracker = object.__new__(cls)
-        (tracker._parts, tracker._assumed), tracker.phase = children, phase
+        (tracker._parts, tracker._assumed), (tracker.phase, tracker._pool) = children, static
         return tracker
 
     def __repr__(self) -> str:
@@ -176,15 +184,13 @@ def _update(
     tracker: Tracker, state: Belief, given: _Input, shape: tuple[int, ...]
 ) -> tuple[Belief, MatchResult]:
     model, count, rank = tracker.model, math.prod(shape), state.frequency.ndim
-    block = _CPU_BLOCK if jax.default_backend() == "cpu" else _ACCELERATOR_BLOCK
-    block //= HYPOTHESES[tracker.phase]
 
     def flat(leaf: jax.Array, rank: int) -> jax.Array:
         return jnp.broadcast_to(leaf, shape + leaf.shape[rank:]).reshape(count, *leaf.shape[rank:])
 
-    def each_row(function: Callable[..., Any], *arguments: Any) -> Any:
-        batched = jax.vmap(partial(function, model, tracker.phase))
-        return map_blocks(lambda part: batched(*part), arguments, jnp.int32(count), block)
+    def each_row(function: Callable[..., Any], assumed: Assumptions, *arguments: Any) -> Any:
+        one = jax.vmap(lambda row: function(System(model, tracker.phase, row[0]), *row[1:]))
+        return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker))
 
     state = jax.tree.map(lambda leaf: flat(leaf, rank), state)
     controls = flat(given.controls, given.controls.ndim - 1)
@@ -194,11 +200,20 @@ def _update(
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         check_s_params(tracker._parts)
         state, valid, site, aims, loads = each_row(_learn, assumed, state, given)
-        solved = match_load(model, state.frequency[:, None], loads)
+        solved = match_load(model, state.frequency[:, None], loads, pool=tracker._pool)
         result = each_row(
             _answer, assumed, state, given.reading.complex(), valid, site, aims, solved
         )
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (state, result))
+
+
+def _block(tracker: Tracker) -> int:
+    """The rows that are worked on at once. On an accelerator, all that the pool's memory holds."""
+    hypotheses = HYPOTHESES[tracker.phase]
+    if tracker._pool is None and jax.default_backend() == "cpu":
+        return _CPU_BLOCK // hypotheses
+    covariance = 4 * unknown_count(tracker.model.domain) ** 2
+    return max(1, int((tracker._pool or Pool()).memory) // (_COVARIANCES * hypotheses * covariance))
 
 
 _traceable = jax.jit(_update, static_argnums=3)
@@ -210,24 +225,19 @@ def _outermost() -> Callable[..., tuple[Belief, MatchResult]]:
 
 
 def _learn(
-    model: Model,
-    phase: bool,
-    assumed: Assumptions,
-    last: Belief,
-    given: _Input,
+    system: System, last: Belief, given: _Input
 ) -> tuple[Belief, jax.Array, Site, jax.Array, jax.Array]:
-    last = unpacked(last)
+    """One row's new belief, whether its inputs were usable, its site, and what to aim at."""
+    (model, phase, assumed), last = system, unpacked(last)
     given, valid = rows.cleaned(model.domain, given, controls=last.controls)
     valid &= rows.cleaned(model.domain, assumed)[1] & ~_is_negative(phase, assumed, given.reading)
     site = Site.at(model, given.frequency, given.controls)
-    belief = select(valid, absorb(model, assumed, phase, last, site, given.reading.complex()), last)
-    return packed(belief), valid, site, *propose.aims(model, assumed, phase, belief, site)
+    belief = select(valid, absorb(system, last, site, given.reading.complex()), last)
+    return packed(belief), valid, site, *propose.aims(system, belief, site)
 
 
 def _answer(
-    model: Model,
-    phase: bool,
-    assumed: Assumptions,
+    system: System,
     belief: Belief,
     reading: jax.Array,
     valid: jax.Array,
@@ -235,11 +245,14 @@ def _answer(
     aims: jax.Array,
     solved: MatchResult,
 ) -> MatchResult:
-    belief, here = unpacked(belief), nearest_setting(model.domain, present.controls)
+    """One row's result: the present site, its polish, or the polish of an answer to an aim."""
+    model, belief = system.model, unpacked(belief)
+    here = nearest_setting(model.domain, present.controls)
     starts = jnp.concatenate([aims[:1], aims]), jnp.concatenate([here[None], solved.controls])
-    sites = jax.vmap(partial(propose.polished, model, assumed, belief))(*starts)
+    sites = jax.vmap(partial(propose.polished, system, belief))(*starts)
     sites = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), present, sites)
-    fields = decide.choose(model, assumed, phase, belief, reading, sites)
+    fields = decide.choose(system, belief, reading, sites)
+    # Each site takes S, and its derivatives along the frequency and the K controls.
     passes = (1 + len(starts[1]) * propose.pass_count(model)) * (2 + len(here))
     result = MatchResult(
         **fields | {"controls": nearest_setting(model.domain, fields["controls"])},

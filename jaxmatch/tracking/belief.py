@@ -1,7 +1,11 @@
-"""What the tracker believes of one unit, and what that predicts at a setting.
+"""The tracker's state-space model: what is unknown of one unit, and what it makes of a setting.
 
-The unknowns are one real vector: the load, the sensor's errors and the unit's. The belief is a
-weighted sum of Gaussians over it, one for each hypothesis about the load.
+The N unknowns are one real vector x: the load, the sensor's errors and the unit's. The belief is a
+weighted sum of H Gaussians over x, one for each hypothesis about the load. A reading is
+
+    y = h(x) + noise,    h = e1 + (1 + e2) Γ(x) / (1 - e3 Γ(x)).
+
+The Jacobian of a complex quantity is one complex vector: the two real rows of a textbook's H.
 """
 
 from typing import Annotated, NamedTuple
@@ -9,23 +13,24 @@ from typing import Annotated, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex, Float, Scalar
 
 from jaxmatch.domain import Domain, Model, real_array
 from jaxmatch.match.tolerance import Waves, power, reciprocal, s_and_slopes, smooth, spread_of_parts
 from jaxmatch.match.uncertainty import LEAST_ABSORPTION, model_sigma
 from jaxmatch.rows import PLAUSIBLE, POSITIVE, Check
 
-# Where each unknown lies in the vector. A complex one takes two places.
+# Where each unknown lies in x. A complex one takes two places.
 LOAD = 0
-RESIDUAL = 2  # All that the others leave out, at the last setting, in units of its own σ.
-SENSOR = (4, 6, 8)  # e1, e2 and e3.
+DISCREPANCY = 2  # All that the others leave out, at the last setting, in units of its own σ.
+SENSOR = (4, 6, 8)  # e1, e2 and e3. From here on the unknowns are the fixed errors.
 PORT = 10  # The reflection of the parts next to the transmitter.
 TUNING = 12  # The relative error that all reactive parts share.
 CONTROLS = 13  # Each control's scale, and then each one's offset as a share of its range.
 
 # Prior σ, per unit of tolerance.
 _PORT, _TUNING, _OFFSET = 0.7, 0.3, 0.1
-# The share of the fixed parts' effect that is left to the residual, unless switches hide it all.
+# The share of the fixed parts' effect that is left to the discrepancy, unless switches hide it all.
 _UNEXPLAINED = 0.2
 # The largest load: a passive one, seen through the errors of the parts next to it.
 RIM = 1.01
@@ -37,20 +42,28 @@ _POSITIVE_SHARE = Check("must be a share above 0 up to about 1", POSITIVE, PLAUS
 class Assumptions(NamedTuple):
     """The numbers of a `Tracker`, for one row."""
 
-    noise: Annotated[jax.Array, _SHARE]
-    directivity: Annotated[jax.Array, _SHARE]
-    tolerance: Annotated[jax.Array, _SHARE]
-    largest_load: Annotated[jax.Array, _POSITIVE_SHARE]
-    drift: Annotated[jax.Array, _SHARE]
-    limit: Annotated[jax.Array, _POSITIVE_SHARE]
+    noise: Annotated[Array, _SHARE]
+    directivity: Annotated[Array, _SHARE]
+    tolerance: Annotated[Array, _SHARE]
+    largest_load: Annotated[Array, _POSITIVE_SHARE]
+    drift: Annotated[Array, _SHARE]
+    limit: Annotated[Array, _POSITIVE_SHARE]
+
+
+class System(NamedTuple):
+    """All that is given of one unit and its sensor. Without `phase`, a reading is |h(x)|."""
+
+    model: Model
+    phase: bool
+    assumed: Assumptions
 
 
 class Gaussian(NamedTuple):
     """One hypothesis, or several on a leading axis. Its weight is a logarithm."""
 
-    weight: jax.Array
-    mean: jax.Array
-    covariance: jax.Array
+    weight: Float[Array, "*H"]
+    mean: Float[Array, "*H N"]
+    covariance: Float[Array, "*H N N"]
 
 
 class Belief(NamedTuple):
@@ -59,86 +72,103 @@ class Belief(NamedTuple):
     Attributes:
         frequency: In Hz.
         controls: The setting of the last good reading.
-        unrest: The σ of the moves that the load has lately made beyond its `drift`.
+        unrest: The σ of the process noise that the load has lately shown beyond its `drift`.
         hypotheses: The likeliest first. Between updates they are `packed`.
     """
 
-    frequency: jax.Array
-    controls: jax.Array
-    unrest: jax.Array
+    frequency: Scalar
+    controls: Float[Array, " K"]
+    unrest: Scalar
     hypotheses: Gaussian
 
 
 class Site(NamedTuple):
-    """All that the model says of one setting: S, its slopes, and its RMS error."""
+    """All that the model says of one setting: S; f ∂S/∂f and each ∂S/∂c; and its RMS error."""
 
-    controls: jax.Array
-    s: jax.Array
-    slopes: jax.Array
-    sigma: jax.Array
+    controls: Float[Array, " K"]
+    s: Complex[Array, "2 2"]
+    jacobian: Complex[Array, "1+K 2 2"]
+    sigma: Scalar
 
     @staticmethod
-    def at(model: Model, frequency: jax.Array, controls: jax.Array) -> "Site":
+    def at(model: Model, frequency: Scalar, controls: Float[Array, " K"]) -> "Site":
         sigma = model_sigma(model, frequency, controls)
         return Site(controls, *s_and_slopes(model, frequency, controls), sigma)
 
 
-class Response(NamedTuple):
-    """The true Γ at a site, given the unknowns.
+class Linearisation(NamedTuple):
+    """The true Γ at a site, about one value of the unknowns.
 
     Attributes:
-        gamma: Its value.
-        slopes: `(N,)`: its derivative with respect to each unknown.
-        steering: `(K,)`: its derivative with respect to each control.
-        bend: A move of the load that would shift Γ by g shifts it by g / (1 - `bend` g).
+        gamma: Γ(x).
+        jacobian: ∂Γ/∂x.
+        control_jacobian: ∂Γ/∂c.
+        bend: b, such that a move of the load whose first-order shift of Γ is g shifts it by
+            exactly g / (1 - b g).
     """
 
-    gamma: jax.Array
-    slopes: jax.Array
-    steering: jax.Array
-    bend: jax.Array
+    gamma: Complex[Array, ""]
+    jacobian: Complex[Array, " N"]
+    control_jacobian: Complex[Array, " K"]
+    bend: Complex[Array, ""]
 
 
-def respond(model: Model, assumed: Assumptions, site: Site, mean: jax.Array) -> Response:
-    """What the unit does at a site, if the unknowns are `mean`."""
-    # How each of the unit's errors moves the frequency and the controls.
-    tone, knobs = np.split(np.eye(len(site.slopes), dtype=np.float32), [1])
+def linearise(system: System, site: Site, x: Float[Array, " N"]) -> Linearisation:
+    """The unit's Γ, with its Jacobians.
+
+        S = S(f, c) + ε f ∂S/∂f + Σ (scale c + offset span) ∂S/∂c
+        Γ₀ = S11 + S12 S21 load / (1 - S22 load)
+        Γ = Γ₀ + p - conj(p) Γ₀² + σ d
+
+    ε is the tuning error, p the port's reflection, and d the discrepancy. Both p and σ d are
+    small, so the Jacobians leave out how those two terms change with Γ₀ and σ.
+    """
+    model, tolerance = system.model, system.assumed.tolerance
+    # How each of the unit's errors moves (log f, c).
+    of_frequency, of_controls = np.split(np.eye(len(site.jacobian), dtype=np.float32), [1])
     spans = real_array(model.domain.upper - model.domain.lower)
-    levers = jnp.concatenate([tone, knobs * site.controls[:, None], knobs * spans[:, None]])
-    moves = jnp.sum(levers * mean[TUNING:, None], axis=0)
-    s = site.s + jnp.sum(site.slopes * moves[:, None, None], axis=0)
-    waves = Waves.of(s, entry(mean, LOAD))
-    gamma, shifts = waves.gamma, waves.shifts(site.slopes)
-
-    fixed_parts = spread_of_parts(model, site.controls, site.slopes, waves)
-    unexplained = (_UNEXPLAINED if smooth(model).all() else 1.0) * assumed.tolerance * fixed_parts
-    size = jnp.sqrt(site.sigma**2 * power(waves.weights).sum() + unexplained**2)
-    port, through = entry(mean, PORT), s[0, 1] * s[1, 0] * waves.loop**2
-    slopes = (
-        jnp.pad(times(levers, shifts), (TUNING, 0))
-        + through * along(mean, LOAD)
-        + size * along(mean, RESIDUAL)
-        + along(mean, PORT)
-        - gamma**2 * along(mean, PORT).conj()
+    levers = jnp.concatenate(
+        [of_frequency, of_controls * site.controls[:, None], of_controls * spans[:, None]]
     )
-    gamma = gamma + port - port.conj() * gamma**2 + size * entry(mean, RESIDUAL)
-    return Response(gamma, slopes, shifts[1:], s[1, 1] * waves.loop * reciprocal(through))
+    moves = jnp.sum(levers * x[TUNING:, None], axis=0)
+    s = site.s + jnp.sum(site.jacobian * moves[:, None, None], axis=0)
+    waves = Waves.of(s, entry(x, LOAD))
+    gamma, by_moves = waves.gamma, waves.shifts(site.jacobian)
+    by_load = s[0, 1] * s[1, 0] * waves.loop**2
+
+    fixed_parts = spread_of_parts(model, site.controls, site.jacobian, waves)
+    unexplained = (_UNEXPLAINED if smooth(model).all() else 1.0) * tolerance * fixed_parts
+    sigma = jnp.sqrt(site.sigma**2 * power(waves.weights).sum() + unexplained**2)
+    jacobian = (
+        jnp.pad(matvec(levers, by_moves), (TUNING, 0))
+        + by_load * entry_jacobian(x, LOAD)
+        + sigma * entry_jacobian(x, DISCREPANCY)
+        + entry_jacobian(x, PORT)
+        - gamma**2 * entry_jacobian(x, PORT).conj()
+    )
+    p = entry(x, PORT)
+    gamma = gamma + p - p.conj() * gamma**2 + sigma * entry(x, DISCREPANCY)
+    return Linearisation(gamma, jacobian, by_moves[1:], s[1, 1] * waves.loop * reciprocal(by_load))
 
 
-def sensed(response: Response, mean: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The sensor's reading, e1 + (1 + e2) Γ / (1 - e3 Γ), and its slopes."""
-    e1, e2, e3 = (entry(mean, place) for place in SENSOR)
-    loop = reciprocal(1 - e3 * response.gamma)
-    echo, (first, second, third) = response.gamma * loop, (along(mean, place) for place in SENSOR)
-    slopes = (1 + e2) * (loop**2 * response.slopes + echo**2 * third) + echo * second + first
-    return e1 + (1 + e2) * echo, slopes
+def sensed(
+    true: Linearisation, x: Float[Array, " N"]
+) -> tuple[Complex[Array, ""], Complex[Array, " N"]]:
+    """The expected reading h = e1 + (1 + e2) Γ / (1 - e3 Γ), and its Jacobian."""
+    e1, e2, e3 = (entry(x, place) for place in SENSOR)
+    de1, de2, de3 = (entry_jacobian(x, place) for place in SENSOR)
+    loop = reciprocal(1 - e3 * true.gamma)
+    echo = true.gamma * loop
+    jacobian = (1 + e2) * (loop**2 * true.jacobian + echo**2 * de3) + echo * de2 + de1
+    return e1 + (1 + e2) * echo, jacobian
 
 
-def prior_variances(domain: Domain, assumed: Assumptions) -> jax.Array:
-    """Of each unknown but the load, before any reading."""
+def prior_variances(system: System) -> Float[Array, " N"]:
+    """Of each unknown but the load, before any reading. A complex one has half in each part."""
+    domain, assumed = system.model.domain, system.assumed
     count = len(domain.controls)
     sensor, parts, fixed = np.zeros((3, unknown_count(domain)))
-    fixed[RESIDUAL : RESIDUAL + 2] = 1 / 2
+    fixed[DISCREPANCY : DISCREPANCY + 2] = 1 / 2
     sensor[SENSOR[0] : PORT] = 1 / 2
     parts[PORT:] = [_PORT**2 / 2] * 2 + [_TUNING**2] + [1] * count + [_OFFSET**2] * count
     # The parts next to the transmitter also turn the phase, as the sensor's e2 does.
@@ -146,62 +176,68 @@ def prior_variances(domain: Domain, assumed: Assumptions) -> jax.Array:
     return real_array(fixed) + assumed.directivity**2 * sensor + assumed.tolerance**2 * parts
 
 
-def renewed(last: Gaussian, place: int, kept: jax.Array | float, added: jax.Array) -> Gaussian:
-    """A Gaussian with one complex unknown multiplied by `kept`, and then `added` variance."""
-    chosen = along(last.mean, place) != 0
-    factor = jnp.where(chosen, kept, jnp.ones_like(last.mean))
-    covariance = last.covariance * factor[:, None] * factor[None]
-    covariance += real_array(np.diag(chosen) / 2) * added
-    return Gaussian(last.weight, last.mean * factor, covariance)
+def process_noise(system: System, belief: Belief) -> Scalar:
+    """The variance of the load's move between readings, as the |Γ|² that it causes at a match."""
+    return system.assumed.drift**2 + belief.unrest**2
 
 
 def unknown_count(domain: Domain) -> int:
+    """N."""
     return CONTROLS + 2 * len(domain.controls)
 
 
-def entry(mean: jax.Array, place: int) -> jax.Array:
+def entry(x: Float[Array, "*H N"], place: int) -> Complex[Array, "*H"]:
     """A complex unknown."""
-    return jax.lax.complex(mean[..., place], mean[..., place + 1])
+    return jax.lax.complex(x[..., place], x[..., place + 1])
 
 
-def along(mean: jax.Array, place: int) -> np.ndarray:
-    """The derivative of `entry`."""
-    first, second = np.eye(len(mean), dtype=np.complex64)[place : place + 2]
-    return first + 1j * second
+def entry_jacobian(x: Float[Array, " N"], place: int) -> Complex[np.ndarray, " N"]:
+    """The Jacobian of `entry`."""
+    real, imaginary = np.eye(len(x), dtype=np.complex64)[place : place + 2]
+    return real + 1j * imaginary
 
 
-def with_load(mean: jax.Array, load: jax.Array) -> jax.Array:
-    direction = along(mean, LOAD)
-    return jnp.where(direction != 0, (load * direction.conj()).real, mean)
+def at_entry(
+    x: Float[Array, " N"], place: int, inside: Array | float, outside: Array | float
+) -> Array:
+    """`inside` at the two places of a complex unknown, and else `outside`. It fuses; `.at` not."""
+    return jnp.where(entry_jacobian(x, place) != 0, inside, outside)
 
 
-def load_variance(covariance: jax.Array) -> jax.Array:
-    return covariance[..., LOAD, LOAD] + covariance[..., LOAD + 1, LOAD + 1]
+def with_load(x: Float[Array, " N"], load: Complex[Array, ""]) -> Float[Array, " N"]:
+    """The same unknowns with another load."""
+    return at_entry(x, LOAD, (load * entry_jacobian(x, LOAD).conj()).real, x)
 
 
-def absorption(load: jax.Array) -> jax.Array:
+def load_variance(P: Float[Array, "*H N N"]) -> Float[Array, "*H"]:
+    """The mean of the load's |error|²."""
+    return P[..., LOAD, LOAD] + P[..., LOAD + 1, LOAD + 1]
+
+
+def variance_of(J: Complex[Array, " N"], P: Float[Array, "N N"]) -> Scalar:
+    """J P Jᴴ, the variance of a complex quantity with the Jacobian J. It is never zero."""
+    return jnp.maximum(jnp.sum(P * (J[:, None] * J[None].conj()).real), 1e-12)
+
+
+def absorption(load: Complex[Array, "*H"]) -> Float[Array, "*H"]:
     """The move of a load that causes a |Γ| of one, to first order, at its perfect match."""
     return jnp.maximum(1 - power(load), LEAST_ABSORPTION)
 
 
-def magnitude(values: jax.Array) -> jax.Array:
-    return jnp.sqrt(power(values))
-
-
-def times(matrix: jax.Array, vector: jax.Array) -> jax.Array:
-    """A product too small for a matmul."""
-    return jnp.sum(matrix * vector[None], axis=1)
-
-
-def variance_along(covariance: jax.Array, slopes: jax.Array) -> jax.Array:
-    """The variance of a complex quantity with these slopes."""
-    return jnp.maximum(jnp.sum(covariance * (slopes[:, None] * slopes[None].conj()).real), 1e-12)
-
-
-def mismatch(first: jax.Array, second: jax.Array) -> jax.Array:
+def mismatch(first: Complex[Array, "*H"], second: Complex[Array, ""]) -> Float[Array, "*H"]:
     """|Γ|² of one load behind a lossless match for another."""
     gap = power(first - second)
     return gap / (gap + absorption(first) * absorption(second))
+
+
+def magnitude(values: Complex[Array, "*H"]) -> Float[Array, "*H"]:
+    """`abs`, without the overflow guards that make XLA's own so slow."""
+    return jnp.sqrt(power(values))
+
+
+def matvec(matrix: Array, vector: Array) -> Array:
+    """`matrix @ vector` as a sum, which fuses with its neighbours. A tiny matmul would not."""
+    return jnp.sum(matrix * vector[None], axis=1)
 
 
 def packed(belief: Belief) -> Belief:

@@ -1,57 +1,76 @@
-"""One row's belief after one more reading: a Gaussian-sum filter.
+"""One row's belief after one more reading: a Gaussian-sum filter (Alspach and Sorenson, 1972).
 
-Each hypothesis is an iterated extended Kalman filter (Alspach and Sorenson, 1972). At every
-reading they meet new rivals, which say that the load has just jumped. The first reading is a jump
-that is certain. So one mechanism finds the load, finds it again, and mends a filter gone astray.
+Each hypothesis, of weight w, mean m and covariance P, is an iterated extended Kalman filter. At
+every reading they meet new rivals, which say that the load has just jumped. The first reading is a
+jump that is certain. So one mechanism finds the load, finds it again, and mends a filter gone
+astray.
 """
 
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Complex, Float, Scalar
 
 from jaxmatch.backend.trees import select
-from jaxmatch.domain import Domain, Model, real_array
+from jaxmatch.domain import Domain, real_array
 from jaxmatch.match.tolerance import persistence, power
 from jaxmatch.tracking.belief import (
+    DISCREPANCY,
     LOAD,
-    RESIDUAL,
     RIM,
     SENSOR,
-    Assumptions,
     Belief,
     Gaussian,
     Site,
+    System,
     absorption,
-    along,
+    at_entry,
     entry,
+    entry_jacobian,
+    linearise,
     magnitude,
+    matvec,
     prior_variances,
-    renewed,
-    respond,
+    process_noise,
     sensed,
-    times,
     unknown_count,
-    variance_along,
+    variance_of,
     with_load,
 )
 
-# By `phase`: how many hypotheses are kept, and how much their patches overlap after a jump.
+# By `phase`, how many hypotheses are kept: a reading of |Γ| alone leaves a whole ring of loads.
 HYPOTHESES = {True: 4, False: 32}
+# By `phase`, the area of the patches of a jump's rivals together, over that of the Smith chart.
 _OVERLAP = {True: 2.0, False: 1.0}
+# Under 1/2 the patches crowd towards the rim, where a tuner tells loads apart more sharply.
+_RADIAL_EXPONENT = 0.3
+_GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
+# So low that rivals win only when a reading is far from what the others expect.
 _CHANCE_OF_A_JUMP = 1e-3
+# The log weight of an empty place. With -inf a difference of two would be NaN.
+_IMPOSSIBLE = -1e9
+
+# Linearisations for each reading. The count is fixed, so that no row waits for another.
 _ITERATIONS = 4
 # No sensor is believed beyond this, and no reading shrinks a variance further than float32 can.
 _LEAST_NOISE = 5e-5
 _LEAST_SHRINKAGE = 1e-5
-# What a reading keeps of the unrest's variance, and the share of a surprise that it adds. One
-# jump should cost few readings, so a surprise counts only up to this |Γ|.
-_MEMORY, _ALARM, _LARGEST_SURPRISE = 0.95, 0.15, 0.1
-# The share of the fixed errors that each reading forgets, from this σ of the load's moves up.
+# The variance with which the rim is imposed: small, but P may have none along that direction.
+_RIM_VARIANCE = 1e-5
+
+# What a reading keeps of the learnt process noise, and the share of an excess that it adds.
+_MEMORY, _ADAPTATION = 0.95, 0.15
+# Chance takes a squared innovation past so many times its variance in one reading of twelve.
+_GATE = 2.5
+# One jump should cost few readings, so an excess counts only up to this |Γ|.
+_LARGEST_EXCESS = 0.1
+# A hypothesis needs this probability to explain a reading away.
+_CREDIBLE = 0.01
+# The share of the fixed errors that each reading forgets, from this σ of process noise up.
 _FADING, _BRISK_MOVE = 0.05, 0.01
-# The weight of an empty place.
-_IMPOSSIBLE = -1e9
 
 
 def blank(domain: Domain, phase: bool) -> Belief:
@@ -62,133 +81,198 @@ def blank(domain: Domain, phase: bool) -> Belief:
     return Belief(zero, middle, zero, Gaussian(weight + _IMPOSSIBLE, mean, covariance))
 
 
-def absorb(
-    model: Model, assumed: Assumptions, phase: bool, belief: Belief, site: Site, reading: jax.Array
-) -> Belief:
-    """The belief after a reading at a site. Without phase, the reading's real part is |Γ|."""
-    old = jax.vmap(partial(predict, model, assumed, belief, site.controls))(belief.hypotheses)
-    old = jax.vmap(partial(_faded, model, assumed, belief))(old)
-    leader = jax.tree.map(lambda leaf: leaf[0], old)
-    started, variances = leader.weight > _IMPOSSIBLE, prior_variances(model.domain, assumed)
-    leader = select(started, leader, Gaussian(leader.weight, 0 * variances, jnp.diag(variances)))
-    rivals = _after_a_jump(assumed, phase, leader)
+def absorb(system: System, belief: Belief, site: Site, y: Complex[Array, ""]) -> Belief:
+    """The belief after the reading y at a site. Without phase, y's real part is |Γ|."""
+    priors = jax.vmap(partial(predict, system, belief, site.controls))(belief.hypotheses)
+    priors = jax.vmap(partial(_faded, system, belief))(priors)
+    rivals = _after_a_jump(system, jax.tree.map(lambda leaf: leaf[0], priors))
+    candidates = jax.tree.map(lambda *both: jnp.concatenate(both), priors, rivals)
+    posteriors = jax.vmap(partial(update, system, site, y))(candidates)
+    kept = _likeliest(jax.vmap(_passive)(posteriors), len(priors.weight))
+    return Belief(belief.frequency, site.controls, _adapted(system, belief, site, y, priors), kept)
 
-    pool = jax.tree.map(lambda *both: jnp.concatenate(both), old, rivals)
-    pool = jax.vmap(partial(_condition, model, assumed, phase, site, reading))(pool)
-    pool = jax.vmap(_passive)(pool)
-    sound = jnp.isfinite(pool.weight + pool.mean.sum(axis=1))
-    weights, order = jax.lax.top_k(jnp.where(sound, pool.weight, -jnp.inf), len(old.weight))
-    weights = jnp.fmax(jax.nn.log_softmax(weights), _IMPOSSIBLE)
-    kept = Gaussian(weights, *(jnp.nan_to_num(leaf[order]) for leaf in pool[1:]))
 
-    surprises = jax.vmap(partial(_surprise, model, assumed, phase, site, reading))(old)
-    least = jnp.min(jnp.where(old.weight > np.log(0.01), surprises, jnp.inf))
-    surprise = jnp.where(started, jnp.clip(jnp.nan_to_num(least), 0, _LARGEST_SURPRISE**2), 0)
-    unrest = jnp.sqrt(_MEMORY * belief.unrest**2 + _ALARM * surprise)
-    return Belief(belief.frequency, site.controls, unrest, kept)
+def propagate(last: Gaussian, F: Float[Array, " N"], Q: Float[Array, " N"]) -> Gaussian:
+    """The Kalman prediction for a diagonal transition F and process noise Q.
+
+    m ← F m,    P ← F P Fᵀ + Q
+    """
+    w, m, P = last
+    return Gaussian(w, F * m, P * F[:, None] * F[None] + jnp.diag(Q))
 
 
 def predict(
-    model: Model, assumed: Assumptions, belief: Belief, controls: jax.Array, last: Gaussian
+    system: System, belief: Belief, controls: Float[Array, " K"], last: Gaussian
 ) -> Gaussian:
-    """A hypothesis one reading later, at a new setting."""
-    kept = persistence(model, belief.controls, controls)
-    stride = (assumed.drift**2 + belief.unrest**2) * absorption(entry(last.mean, LOAD)) ** 2
-    return renewed(renewed(last, RESIDUAL, kept, 1 - kept**2), LOAD, 1.0, stride)
+    """A hypothesis one reading later, at a new setting.
+
+    The load walks at random. The discrepancy keeps a variance of one, and has the correlation ρ
+    with that at the last setting.
+    """
+    m, rho = last.mean, persistence(system.model, belief.controls, controls)
+    walk = process_noise(system, belief) * absorption(entry(m, LOAD)) ** 2
+    Q = at_entry(m, LOAD, walk, at_entry(m, DISCREPANCY, 1 - rho**2, 0)) / 2
+    return propagate(last, at_entry(m, DISCREPANCY, rho, 1), Q)
 
 
-def _faded(model: Model, assumed: Assumptions, belief: Belief, last: Gaussian) -> Gaussian:
-    """A hypothesis that has forgotten a little of the fixed errors, while the load moves.
+def _faded(system: System, belief: Belief, last: Gaussian) -> Gaussian:
+    """A hypothesis whose fixed errors have relaxed towards their prior, while the load moves.
 
     Some of each move is mistaken for them, and over a long run that would add up.
     """
-    motion = jnp.minimum(jnp.hypot(assumed.drift, belief.unrest) / _BRISK_MOVE, 1)
-    kept = jnp.where(np.arange(len(last.mean)) >= SENSOR[0], 1 - _FADING * motion, 1)
-    covariance = last.covariance * kept[:, None] * kept[None]
-    covariance += jnp.diag((1 - kept**2) * prior_variances(model.domain, assumed))
-    return Gaussian(last.weight, last.mean * kept, covariance)
+    motion = jnp.minimum(jnp.sqrt(process_noise(system, belief)) / _BRISK_MOVE, 1)
+    F = jnp.where(np.arange(len(last.mean)) >= SENSOR[0], 1 - _FADING * motion, 1)
+    return propagate(last, F, (1 - F**2) * prior_variances(system))
 
 
-def _after_a_jump(assumed: Assumptions, phase: bool, leader: Gaussian) -> Gaussian:
-    """The same unit with a new load, in each of the patches that cover the Smith chart."""
-    count = HYPOTHESES[phase]
+def _after_a_jump(system: System, leader: Gaussian) -> Gaussian:
+    """The leader's unit with a new load, in each of the patches that cover the Smith chart."""
+    count, radius = HYPOTHESES[system.phase], system.assumed.largest_load
+    variances = prior_variances(system)
+    unread = Gaussian(leader.weight, 0 * variances, jnp.diag(variances))
+    unit = select(leader.weight > _IMPOSSIBLE, leader, unread)
+    patch = _OVERLAP[system.phase] * radius**2 / count
+    F, Q = at_entry(unit.mean, LOAD, 0.0, 1.0), at_entry(unit.mean, LOAD, patch / 2, 0)
+    _, m, P = propagate(unit, F, Q)
+    # The centres lie as a sunflower's seeds do.
     number = np.arange(count) + 0.5
-    # A sunflower's seeds, denser towards the rim, where a tuner tells loads apart more sharply.
-    seeds = (number / count) ** 0.3 * np.exp(1j * np.pi * (3 - 5**0.5) * number)
-    variance = _OVERLAP[phase] * assumed.largest_load**2 / count
-    _, mean, covariance = renewed(leader, LOAD, 0.0, variance)
-    weight = real_array(np.log(_CHANCE_OF_A_JUMP / count))
-    centres = jnp.asarray(seeds, complex) * assumed.largest_load
-    return jax.vmap(lambda centre: Gaussian(weight, with_load(mean, centre), covariance))(centres)
+    seeds = (number / count) ** _RADIAL_EXPONENT * np.exp(1j * _GOLDEN_ANGLE * number)
+    w, centres = real_array(np.log(_CHANCE_OF_A_JUMP / count)), jnp.asarray(seeds, complex) * radius
+    return jax.vmap(lambda centre: Gaussian(w, with_load(m, centre), P))(centres)
 
 
-def _condition(
-    model: Model, assumed: Assumptions, phase: bool, site: Site, reading: jax.Array, prior: Gaussian
-) -> Gaussian:
-    """The iterated update, with the reading's likelihood added to the weight."""
-    measured = 2 if phase else 1
-    noise = jnp.maximum(assumed.noise, _LEAST_NOISE) ** 2 / measured
+class Posterior(NamedTuple):
+    """A prior after some real measurements, with the covariance P - Σ u uᵀ over its `downdates`.
 
-    def iterate(number: jax.Array, last: tuple) -> tuple:
-        point, curvature, *_ = last
-        response = respond(model, assumed, site, point)
-        expected, slopes = sensed(response, point)
-        heading, miss = _miss(phase, reading, expected)
-        # The first step follows the chord to the load that would explain the reading, since the
+    Only an iterated update's last covariance is needed, and writing one is most of the work.
+    """
+
+    weight: Scalar
+    mean: Float[Array, " N"]
+    downdates: tuple[Float[Array, " N"], ...] = ()
+
+    def project(
+        self, P: Float[Array, "N N"], H: Float[Array, " N"]
+    ) -> tuple[Float[Array, " N"], Scalar]:
+        """P Hᵀ and H P Hᵀ for this posterior, given the prior's P."""
+        PH = matvec(P, H) - sum(u * jnp.sum(u * H) for u in self.downdates)
+        return PH, jnp.maximum(jnp.sum(H * PH), 0)
+
+    def gaussian(self, P: Float[Array, "N N"]) -> Gaussian:
+        """With its covariance written out, given the prior's P."""
+        return Gaussian(
+            self.weight, self.mean, P - sum(u[:, None] * u[None] for u in self.downdates)
+        )
+
+
+def condition_on(
+    last: Posterior,
+    P: Float[Array, "N N"],
+    x: Float[Array, " N"],
+    H: Float[Array, " N"],
+    residual: Scalar,
+    R: Scalar,
+) -> tuple[Posterior, Scalar]:
+    """The Kalman update for one real measurement y, linearised at x; and H P Hᵀ after it.
+
+        v = y - h(x) - H (m - x)        the innovation, from the residual y - h(x)
+        S = H P Hᵀ + R                  its variance
+        K = P Hᵀ / S                    the gain
+        m ← m + K v,    P ← P - K S Kᵀ,    w ← w N(v; 0, S)
+
+    Measurements with independent noise may be taken one after another, so no matrix is inverted.
+    """
+    w, m, downdates = last
+    PH, HPH = last.project(P, H)
+    v = residual - jnp.sum(H * (m - x))
+    S = HPH + R + _LEAST_SHRINKAGE * jnp.sum(H**2 * jnp.diag(P))
+    K = PH / S
+    w -= (v**2 / S + jnp.log(S)) / 2
+    return Posterior(w, m + K * v, (*downdates, K * jnp.sqrt(S))), HPH * (1 - HPH / S)
+
+
+def update(system: System, site: Site, y: Complex[Array, ""], prior: Gaussian) -> Gaussian:
+    """The iterated extended Kalman update.
+
+    Each pass conditions the prior afresh, with h linearised at the last pass's mean. What that
+    straight line misses over the posterior, b g² for a shift g of Γ, counts as noise in the next.
+    """
+    P, start = prior.covariance, Posterior(prior.weight, prior.mean)
+    parts = 2 if system.phase else 1
+    R_sensor = jnp.maximum(system.assumed.noise, _LEAST_NOISE) ** 2 / parts
+
+    def iterate(number: Scalar, last: tuple[Posterior, Scalar]) -> tuple[Posterior, Scalar]:
+        x, R = last[0].mean, R_sensor + last[1]
+        true = linearise(system, site, x)
+        h, H = sensed(true, x)
+        residual, direction = _residual(system.phase, y, h)
+        # The first pass follows the chord to the load that would explain the reading, since the
         # tangent may overshoot it by far.
-        on_chord = (number == 0) & (along(point, LOAD) != 0)
-        slopes *= jnp.where(on_chord, 1 + response.bend * miss, 1)
-        # Without phase, the real part now lies along Γ. The imaginary part is not read.
-        slopes, miss = slopes * heading.conj(), miss * heading.conj()
+        H *= at_entry(x, LOAD, jnp.where(number == 0, 1 + true.bend * residual, 1), 1)
+        # Without phase, this turns h onto the real axis. The imaginary part is then not read.
+        H, residual, b = H * direction.conj(), residual * direction.conj(), true.bend * direction
 
-        weight, mean, left = prior.weight, prior.mean, real_array(0)
-        learnt: list[jax.Array] = []
-        for part, (row, gap) in enumerate([(slopes.real, miss.real), (slopes.imag, miss.imag)]):
-            column = times(prior.covariance, row) - sum(x * jnp.sum(x * row) for x in learnt)
-            variance = jnp.maximum(jnp.sum(row * column), 0)
-            if part < measured:
-                rounding = _LEAST_SHRINKAGE * jnp.sum(row**2 * jnp.diag(prior.covariance))
-                total = variance + noise + rounding + curvature
-                innovation = gap - jnp.sum(row * (mean - point))
-                mean = mean + column * (innovation / total)
-                weight = weight - (innovation**2 / total + jnp.log(total)) / 2
-                learnt.append(column * jax.lax.rsqrt(total))
-                variance = variance * (1 - variance / total)
-            left += variance
-        # What a straight line misses over the spread that is left counts as noise.
-        bend = response.bend * heading
-        if not phase:
-            bend -= jax.lax.rsqrt(power(expected) + left + noise) / 2
-        return mean, jnp.minimum(power(bend * left), left), weight, jnp.stack(learnt)
+        posterior, variance = condition_on(start, P, x, H.real, residual.real, R)
+        if system.phase:
+            posterior, across = condition_on(posterior, P, x, H.imag, residual.imag, R)
+            variance += across
+        else:
+            variance += posterior.project(P, H.imag)[1]
+            # Taking the magnitude bends h too: by 1 / (2 |h|), blurred where h is near zero.
+            b -= jax.lax.rsqrt(power(h) + variance + R_sensor) / 2
+        return posterior, jnp.minimum(power(b * variance), variance)
 
-    first = prior.mean, 0 * noise, prior.weight, 0 * jnp.stack([prior.mean] * measured)
-    mean, _, weight, learnt = jax.lax.fori_loop(0, _ITERATIONS, iterate, first)
-    return Gaussian(weight, mean, prior.covariance - sum(x[:, None] * x[None] for x in learnt))
+    first = start._replace(downdates=(0 * prior.mean,) * parts), 0 * R_sensor
+    return jax.lax.fori_loop(0, _ITERATIONS, iterate, first)[0].gaussian(P)
 
 
-def _miss(phase: bool, reading: jax.Array, expected: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The phase that the reading is lent if it has none, and its distance from the expected."""
-    heading = jnp.where(phase | (power(expected) < 1e-20), 1, expected)
-    heading *= jax.lax.rsqrt(power(heading))
-    return heading, reading * heading - expected
+def _residual(
+    phase: bool, y: Complex[Array, ""], h: Complex[Array, ""]
+) -> tuple[Complex[Array, ""], Complex[Array, ""]]:
+    """y - h, and the unit phasor by which y was turned first: one without phase borrows h's."""
+    direction = jnp.where(phase | (power(h) < 1e-20), 1, h)
+    direction *= jax.lax.rsqrt(power(direction))
+    return y * direction - h, direction
 
 
-def _passive(belief: Gaussian) -> Gaussian:
-    """The nearest hypothesis whose load is not past the rim."""
-    load = entry(belief.mean, LOAD)
-    outward = (along(belief.mean, LOAD).conj() * load).real / (magnitude(load) + 1e-9)
-    column, excess = times(belief.covariance, outward), jnp.maximum(magnitude(load) - RIM, 0)
-    pull = excess / (jnp.sum(column * outward) + 1e-5)
-    return belief._replace(
-        weight=belief.weight - excess * pull / 2, mean=belief.mean - column * pull
-    )
+def _passive(last: Gaussian) -> Gaussian:
+    """A hypothesis whose load is past the rim, moved onto it as if |load| = RIM had been read.
+
+    P stays, since the truth may lie anywhere inside.
+    """
+    w, m, P = last
+    load = entry(m, LOAD)
+    H = (entry_jacobian(m, LOAD).conj() * load).real / (magnitude(load) + 1e-9)
+    PH, v = matvec(P, H), jnp.minimum(RIM - magnitude(load), 0)
+    S = jnp.sum(H * PH) + _RIM_VARIANCE
+    return Gaussian(w - v**2 / S / 2, m + PH * (v / S), P)
 
 
-def _surprise(
-    model: Model, assumed: Assumptions, phase: bool, site: Site, reading: jax.Array, prior: Gaussian
-) -> jax.Array:
-    """By how much the reading's squared miss is more than this hypothesis can account for."""
-    expected, slopes = sensed(respond(model, assumed, site, prior.mean), prior.mean)
-    variance = variance_along(prior.covariance, slopes) + assumed.noise**2
-    # Without phase, half of a move goes unseen.
-    return (power(_miss(phase, reading, expected)[1]) - 2.5 * variance) * (1 if phase else 2)
+def _likeliest(candidates: Gaussian, count: int) -> Gaussian:
+    """The `count` likeliest that are finite, in order, with probabilities that add up to one."""
+    finite = jnp.isfinite(candidates.weight + candidates.mean.sum(axis=1))
+    weights, order = jax.lax.top_k(jnp.where(finite, candidates.weight, -jnp.inf), count)
+    weights = jnp.fmax(jax.nn.log_softmax(weights), _IMPOSSIBLE)
+    return Gaussian(weights, *(jnp.nan_to_num(leaf[order]) for leaf in candidates[1:]))
+
+
+def _adapted(
+    system: System, belief: Belief, site: Site, y: Complex[Array, ""], priors: Gaussian
+) -> Scalar:
+    """The σ of the process noise q that was not declared, learnt from the innovations.
+
+    q ← memory q + adaptation (|v|² - gate S), for the credible prior that is least surprised.
+    """
+
+    def excess_of(prior: Gaussian) -> Scalar:
+        h, H = sensed(linearise(system, site, prior.mean), prior.mean)
+        v, _ = _residual(system.phase, y, h)
+        S = variance_of(H, prior.covariance) + system.assumed.noise**2
+        # Without phase, half of a move goes unseen.
+        return (power(v) - _GATE * S) * (1 if system.phase else 2)
+
+    credible = priors.weight > np.log(_CREDIBLE)
+    least = jnp.min(jnp.where(credible, jax.vmap(excess_of)(priors), jnp.inf))
+    excess = jnp.clip(jnp.nan_to_num(least), 0, _LARGEST_EXCESS**2)
+    excess = jnp.where(priors.weight[0] > _IMPOSSIBLE, excess, 0)
+    return jnp.sqrt(_MEMORY * belief.unrest**2 + _ADAPTATION * excess)
