@@ -72,7 +72,7 @@ class Check:
         return self.bounds(domain)[0][0]
 
     def describe(self, domain: Domain, value: Any) -> str:
-        """The warning's words for the unusable ones among these values."""
+        """What the warning says of the unusable ones among these values."""
         return self.fault
 
 
@@ -224,7 +224,7 @@ def describe_bad_rows(
 ) -> str:
     """The warning for a batch on the host; empty if no row is `INVALID`.
 
-    `faults` has the words and the mask of any cause that no single field shows.
+    `faults` has the text and the mask of any cause that no single field shows.
     """
     if not (invalid := np.count_nonzero(status == Status.INVALID.value)):
         return ""

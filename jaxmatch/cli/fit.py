@@ -3,13 +3,16 @@
 import math
 import warnings
 from argparse import Namespace
+from contextlib import suppress
+from decimal import Decimal
 
 import numpy as np
 
 from jaxmatch.cli.display import announce, check_ending, check_outputs, print_model
 from jaxmatch.cli.info import check_picture, draw_error
 from jaxmatch.fitting.delays import LONGEST_DELAY
-from jaxmatch.formats.units import power_between, split_quantity
+from jaxmatch.formats.numerals import parse_number
+from jaxmatch.formats.units import parse_quantity, unit_of
 from jaxmatch.io.model_file import load_model, save_model
 from jaxmatch.io.read import read_sweep
 from jaxmatch.learn import Levels, fit, fit_inverse
@@ -67,13 +70,12 @@ def parse_delay(text: str | None) -> tuple[float, float] | None:
     """T1,T2 in seconds. A number without a unit has the other's, or else is in seconds."""
     if text is None:
         return None
-    parts = [split_quantity(part) for part in text.split(",")]
-    if len(parts) == 2 and parts[0] and parts[1]:
-        shared = parts[0][1] or parts[1][1] or "s"
-        powers = [(float(n), power_between(unit or shared, "s")) for n, unit in filter(None, parts)]
-        seconds = [number * 10.0**power for number, power in powers if power is not None]
-        if len(seconds) == 2 and all(0 <= each <= LONGEST_DELAY for each in seconds):
-            return seconds[0], seconds[1]
+    parts = text.split(",")
+    with suppress(ValueError):
+        bare = unit_of(parts[0]) or unit_of(parts[-1])
+        first, second = (parse_quantity(part, "s", bare) for part in parts)
+        if 0 <= first <= LONGEST_DELAY and 0 <= second <= LONGEST_DELAY:
+            return first, second
     raise ValueError(
         f"--delay {text}: give the one-way delays of port 1 and port 2 with their unit, such as "
         "4.3ns,5.2ns; or 0,0 without cables"
@@ -89,7 +91,7 @@ def parse_levels(texts: list[str]) -> Levels:
             if not name or name in levels:
                 raise ValueError
             levels[name] = _levels(values)
-        except (ValueError, ZeroDivisionError, OverflowError):
+        except (ValueError, ArithmeticError):
             raise ValueError(
                 f"--levels {text}: give each control once, as NAME=COUNT, NAME=START:STEP:STOP "
                 f"or NAME=A,B,C, with at most {_MOST_LEVELS} levels"
@@ -99,12 +101,13 @@ def parse_levels(texts: list[str]) -> Levels:
 
 def _levels(text: str) -> int | list[float]:
     if "," in text:
-        return [float(value) for value in text.split(",")]
+        return list(map(parse_number, text.split(",")))
     if ":" not in text:
         return _checked(int(text))
-    start, step, stop = map(float, text.split(":"))
-    count = _checked(math.floor((stop - start) / step + 1e-6) + 1)
-    return (start + step * np.arange(count)).round(12).tolist()
+    # In decimal arithmetic each level is the number that would have been typed, in any unit.
+    start, step, stop = (Decimal(repr(parse_number(part))) for part in text.split(":"))
+    count = _checked(math.floor(float((stop - start) / step) + 1e-6) + 1)
+    return [float(start + step * number) for number in range(count)]
 
 
 def _checked(count: int) -> int:

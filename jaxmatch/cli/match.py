@@ -1,10 +1,10 @@
 """`jaxmatch match`."""
 
 import math
-import re
 import sys
 import warnings
 from argparse import Namespace
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 
@@ -15,15 +15,14 @@ from jaxmatch import plot
 from jaxmatch.cli.display import check_ending, check_outputs
 from jaxmatch.cli.info import check_picture, write_picture
 from jaxmatch.domain import Domain, Model, describe_band, in_band
+from jaxmatch.formats.numerals import spell_number
+from jaxmatch.formats.units import parse_quantity, unit_of
 from jaxmatch.io.model_file import load_model
 from jaxmatch.io.read import read_load_or_readings
 from jaxmatch.io.settings_table import settings_csv, write_settings
 from jaxmatch.match import match_batch, match_load
 from jaxmatch.measurements import Load, Readings
 from jaxmatch.result import MatchResult, Status
-
-_FREQUENCY = re.compile(r"(?i)\s*(\d*\.?\d+(?:e[+-]?\d+)?)\s*(?:([kmg]?)hz)?\s*")
-_SCALES = {"": 1.0, "k": 1e3, "m": 1e6, "g": 1e9}
 
 
 def run(options: Namespace) -> None:
@@ -57,22 +56,20 @@ def run(options: Namespace) -> None:
     print("\n".join(summary), file=sys.stdout if options.out else sys.stderr)
 
 
-def parse_frequency(text: str) -> float:
-    """A frequency in Hz, from a number with or without its unit."""
-    if not (found := _FREQUENCY.fullmatch(text)):
-        raise ValueError(f"--frequency {text}: expected a frequency, such as 1.8GHz or 14.2MHz")
-    return float(found[1]) * _SCALES[(found[2] or "").lower()]
+def parse_frequency(text: str, bare: str = "Hz") -> float:
+    """A frequency in Hz, from a number with its unit, or else in `bare`."""
+    with suppress(ValueError):
+        # 1,800MHz may be either of two frequencies.
+        if "," not in text and 0 <= (hertz := parse_quantity(text, "Hz", bare)) < math.inf:
+            return hertz
+    raise ValueError(f"--frequency {text}: expected a frequency, such as 1.8GHz or 14.2MHz")
 
 
 def parse_band(text: str) -> tuple[float, float]:
     """LOW:HIGH in Hz. A unit after HIGH alone holds for both."""
-    edges = [found for part in text.split(":") if (found := _FREQUENCY.fullmatch(part))]
-    if len(edges) == text.count(":") + 1 == 2:
-        prefixes = [edges[1][2] if edge[2] is None else edge[2] for edge in edges]
-        low, high = (
-            float(edge[1]) * _SCALES[(prefix or "").lower()]
-            for edge, prefix in zip(edges, prefixes, strict=True)
-        )
+    edges = text.split(":")
+    with suppress(ValueError):
+        low, high = (parse_frequency(edge, unit_of(edges[-1])) for edge in edges)
         if low <= high:
             return low, high
     raise ValueError(f"--band {text}: expected LOW:HIGH, ascending, such as 1.71GHz:1785MHz")
@@ -129,7 +126,9 @@ def _summary(result: MatchResult, domain: Domain) -> list[str]:
         counts = {each: int(np.sum(status == each)) for each in Status}
         return [f"{count:6} {each.name}: {each.message}" for each, count in counts.items() if count]
     values = zip(domain.controls, np.asarray(result.controls), strict=True)
-    setting = ", ".join(f"{each.name} = {value:.5g} {each.unit}".strip() for each, value in values)
+    setting = ", ".join(
+        f"{each.name} = {spell_number(value)} {each.unit}".strip() for each, value in values
+    )
     magnitude, verdict = np.abs(result.gamma), Status(int(status))
     return [
         f"one setting for {magnitude.size} points: {setting}",

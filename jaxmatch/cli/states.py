@@ -13,7 +13,8 @@ from jaxmatch.cli.display import check_ending, check_outputs
 from jaxmatch.cli.fit import parse_levels
 from jaxmatch.domain import Control, Domain
 from jaxmatch.fitting.states import suggest_states
-from jaxmatch.io.atomic import write_atomically
+from jaxmatch.formats.numerals import parse_number
+from jaxmatch.io.atomic import write_csv
 
 _NAME = re.compile(r"[^\W\d_]\w*")
 
@@ -28,7 +29,7 @@ def run(options: Namespace) -> None:
     if options.out is None:
         print(text, end="")
     else:
-        write_atomically(options.out, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+        write_csv(options.out, text)
         print(f"wrote {options.out}: {len(states)} states")
     fit = ["jaxmatch", "fit", str(options.out or "states.csv"), "-o", "tuner.safetensors"]
     for control in domain.controls:
@@ -44,8 +45,8 @@ def _control(text: str) -> Control:
     try:
         if not _NAME.fullmatch(name) or name.casefold() == "file":
             raise ValueError
-        if settings.count(":") == 1:
-            lower, upper = map(float, settings.split(":"))
+        if settings.count(":") == 1 and "," not in settings:
+            lower, upper = map(parse_number, settings.split(":"))
             return Control(name, lower, upper)
         given = parse_levels([text])[name]
         levels = range(given) if isinstance(given, int) else given

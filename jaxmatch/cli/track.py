@@ -1,25 +1,33 @@
 """`jaxmatch track`: one reading a line in, one setting a line out."""
 
-import cmath
-import math
 import re
 import sys
 from argparse import Namespace
+from contextlib import suppress
 
 import numpy as np
 
 from jaxmatch.cli.match import parse_frequency
 from jaxmatch.domain import Control, Domain, describe_band, in_band
-from jaxmatch.formats.numerals import NUMBER, Numerals
-from jaxmatch.formats.units import power_between, split_quantity
+from jaxmatch.formats.numerals import (
+    NUMBER,
+    MarksError,
+    Numerals,
+    is_number,
+    parse_number,
+    spell_number,
+)
+from jaxmatch.formats.text import plain_text
+from jaxmatch.formats.units import parse_quantity
 from jaxmatch.io.model_file import load_model
 from jaxmatch.result import Status
 from jaxmatch.rows import PLAUSIBLE
 from jaxmatch.tracking import Tracker
 
 _NUMBERS = ("noise", "directivity", "tolerance", "largest_load", "drift", "limit")
-_CARTESIAN = re.compile(rf"\(?({NUMBER})?\s*((?:^|[+-])\s*(?![+-]){NUMBER})\s*[ij]\)?")
-_POLAR = re.compile(rf"({NUMBER})\s*[<∠]\s*({NUMBER})\s*(?:°|deg)?")
+_AT = re.compile(r"(?i)\s+at\b|@")
+# Of a complex reading, an @ after its magnitude alone leads the angle, and not a setting.
+_POLAR_AT = re.compile(rf"(?i)\(?{NUMBER}\s*(?:db)?\s*@")
 # Each way to give a magnitude, as a meter labels it.
 _LABELLED = {
     "swr": re.compile(r"v?swr[\s:=]*(\S+?)(?::1)?|(\S+):1"),
@@ -45,8 +53,8 @@ def run(options: Namespace) -> None:
         if not (text := line.partition("#")[0].strip()):
             continue
         try:
-            reading, *stated = re.split(r"(?i)\s+at\b|@", text, maxsplit=1)
-            applied = parse_setting(stated[0], domain, setting) if stated else setting
+            reading, stated = split_line(text, options.reading)
+            applied = setting if stated is None else parse_setting(stated, domain, setting)
             gamma = parse_reading(reading, options.reading)
         except ValueError as error:
             print(f"jaxmatch: line {number}: {error}", file=sys.stderr, flush=True)
@@ -57,13 +65,21 @@ def run(options: Namespace) -> None:
         print(_spelled(domain, setting), status.name, flush=True)
 
 
+def split_line(text: str, kind: str) -> tuple[str, str | None]:
+    """A line's reading, and the setting after its "at" or "@", if it has one."""
+    polar = _POLAR_AT.match(text) if kind == "complex" else None
+    at = _AT.search(text, polar.end() if polar else 0)
+    return (text[: at.start()], text[at.end() :]) if at else (text, None)
+
+
 def parse_reading(text: str, kind: str) -> complex | float:
     """Γ from a line of the kind "complex"; |Γ| from "magnitude", "swr" or "return-loss"."""
-    text = text.strip().lower().replace("\u2212", "-")
-    gamma = _complex(text) if kind == "complex" else _magnitude(text, kind)
-    if not abs(gamma) <= PLAUSIBLE:
-        raise ValueError(f"{text!r} is no reflection, whose |Gamma| is at most 1: see --reading")
-    return gamma
+    text = " ".join(plain_text(text).lower().split()).strip('"')
+    with np.errstate(over="ignore"):
+        gamma = _complex(text) if kind == "complex" else _magnitude(text, kind)
+        if np.abs(gamma) <= PLAUSIBLE:
+            return gamma
+    raise ValueError(f"{text!r} is no reflection, whose |Gamma| is at most 1: see --reading")
 
 
 def parse_setting(text: str, domain: Domain, present: list[float]) -> list[float]:
@@ -71,26 +87,26 @@ def parse_setting(text: str, domain: Domain, present: list[float]) -> list[float
     values = dict(zip(domain.names, present, strict=True))
     names = "|".join(map(re.escape, sorted(domain.names, key=len, reverse=True)))
     before, *named = re.split(rf"(?:^|[\s,;]+)({names})\s*=", text.strip())
-    words = dict(zip(named[::2], named[1::2], strict=True))
-    if not named and "=" not in text and len(listed := _words(text, len(values))) == len(values):
-        before, words = "", dict(zip(domain.names, listed, strict=True))
-    if before or not words or 2 * len(words) < len(named):
+    tokens = dict(zip(named[::2], named[1::2], strict=True))
+    if not named and "=" not in text and len(listed := _tokens(text, len(values))) == len(values):
+        before, tokens = "", dict(zip(domain.names, listed, strict=True))
+    if before or not tokens or 2 * len(tokens) < len(named):
         expected = " ".join(f"{name}=..." for name in domain.names)
         raise ValueError(f"{text.strip()!r} is no setting: expected {expected}, or just the values")
     for control in domain.controls:
-        if control.name in words:
-            values[control.name] = _value(words[control.name], control)
+        if control.name in tokens:
+            values[control.name] = _value(tokens[control.name], control)
     return list(values.values())
 
 
 def _complex(text: str) -> complex:
-    if found := _CARTESIAN.fullmatch(text):
-        return complex(_number(found[1] or "0"), _number(found[2].replace(" ", "")))
-    if (found := _POLAR.fullmatch(text)) and math.isfinite(angle := _number(found[2])):
-        return cmath.rect(_number(found[1]), math.radians(angle))
+    """As a table's cell spells it, or as its two columns do."""
+    with suppress(MarksError):
+        if (gamma := Numerals("").complex(None, text)) is not None:
+            return gamma
     # 0,1 may be one number.
-    if len(words := _words(text, 2)) == 2 and not re.fullmatch(NUMBER, text):
-        return complex(*map(_number, words))
+    if len(parts := _tokens(text, 2)) == 2 and not is_number(text):
+        return complex(*map(parse_number, parts))
     raise ValueError(
         f"{text!r} is no complex reading such as 0.3-0.2j, 0.3 -0.2 or 0.36<-34; "
         "for a sensor without phase use --reading magnitude, swr or return-loss"
@@ -102,7 +118,7 @@ def _magnitude(text: str, kind: str) -> float:
         if found := pattern.fullmatch(text):
             kind, text = label, found[1] or found[2]
             break
-    value = _number(text)
+    value = parse_number(text)
     if kind == "return-loss":
         # Meters differ on its sign.
         return 10 ** (-abs(value) / 20)
@@ -111,27 +127,19 @@ def _magnitude(text: str, kind: str) -> float:
     return 1 - 2 / (value + 1) if kind == "swr" else value
 
 
-def _number(text: str) -> float:
-    try:
-        return float(Numerals("").plain(None, text))
-    except ValueError:
-        raise ValueError(f"{text!r} is not a number") from None
-
-
-def _words(text: str, count: int) -> list[str]:
+def _tokens(text: str, count: int) -> list[str]:
     """Split at spaces and semicolons; or, if that gives too few, at commas."""
-    words = re.sub(r",(?=\s)|;", " ", text).split()
-    return words if len(words) >= count else text.replace(",", " ").split()
+    tokens = re.sub(r",(?=\s)|;", " ", text).split()
+    return tokens if len(tokens) >= count else text.replace(",", " ").split()
 
 
 def _value(text: str, control: Control) -> float:
-    number, unit = split_quantity(text) or (text.strip(), "")
-    power = power_between(unit, control.unit) if unit else 0
-    value = math.nan if power is None else _number(number) * 10.0**power
-    # A setting that was printed to six digits is still the same one.
-    if not abs(_nearest(control, value) - value) <= 10 * control.slack:
-        raise ValueError(f"{text.strip()!r} is no setting of {control}")
-    return _nearest(control, value)
+    with suppress(ValueError):
+        value = parse_quantity(text, control.unit)
+        # A setting that was printed to six digits is still the same one.
+        if abs(_nearest(control, value) - value) <= 10 * control.slack:
+            return _nearest(control, value)
+    raise ValueError(f"{text.strip()!r} is no setting of {control}")
 
 
 def _nearest(control: Control, value: float) -> float:
@@ -152,4 +160,4 @@ def _frequency(text: str | None, domain: Domain) -> float:
 
 def _spelled(domain: Domain, setting: list[float]) -> str:
     pairs = zip(domain.names, setting, strict=True)
-    return " ".join(f"{name}={value:.7g}" for name, value in pairs)
+    return " ".join(f"{name}={spell_number(value)}" for name, value in pairs)

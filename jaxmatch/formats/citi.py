@@ -13,7 +13,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmatch.formats.numerals import Numerals, is_number
+from jaxmatch.formats.numerals import Numerals, is_number, parse_number
 from jaxmatch.formats.problems import NO_PHASE, check_points, quoted, refusal
 from jaxmatch.formats.records import RowReader
 from jaxmatch.formats.remarks import REFERENCE_NAME
@@ -77,15 +77,15 @@ def _content(path: Path) -> Iterator[Line]:
 def _take_statement(
     path: Path, line: int, text: str, lines: Iterator[Line], package: _Package
 ) -> None:
-    keyword, *words = text.split()
+    keyword, *tokens = text.split()
     keyword = keyword.lower()
-    if keyword == "var" and len(words) >= 3 and re.fullmatch(r"[1-9][0-9]{0,11}", words[-1]):
+    if keyword == "var" and len(tokens) >= 3 and re.fullmatch(r"[1-9][0-9]{0,11}", tokens[-1]):
         if package.arrays:
             raise refusal(path, line, "a variable is declared after the data")
-        package.variables.append((" ".join(words[:-2]), int(words[-1])))
+        package.variables.append((" ".join(tokens[:-2]), int(tokens[-1])))
         check_points(path, math.prod(count for _, count in package.variables))
-    elif keyword == "data" and len(words) >= 2:
-        package.declared.append(("".join(words[:-1]).lower(), words[-1].lower()))
+    elif keyword == "data" and len(tokens) >= 2:
+        package.declared.append(("".join(tokens[:-1]).lower(), tokens[-1].lower()))
     elif keyword in ("var_list_begin", "seg_list_begin"):
         if len(package.axes) == len(package.variables):
             raise refusal(path, line, "this list has no VAR line")
@@ -97,8 +97,8 @@ def _take_statement(
             raise refusal(path, line, "this block has no DATA line")
         package.arrays.append(_read_array(path, line, _until(path, line, lines, "end"), package))
     elif keyword == "constant":
-        if len(words) == 2 and is_number(words[1]):
-            package.constants[words[0]] = float(Numerals(path).plain(line, words[1]))
+        if len(tokens) == 2 and is_number(tokens[1]):
+            package.constants[tokens[0]] = parse_number(tokens[1])
     elif keyword not in ("name", "comment"):
         raise refusal(path, line, f"{quoted(text)} is not a CITI statement that can be read")
 

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmatch.formats.numerals import NUMBER, Numerals
+from jaxmatch.formats.numerals import NUMBER, Numerals, spell_number
 from jaxmatch.formats.problems import Notes, locate, quoted, refusal
 from jaxmatch.formats.records import RowReader, matrices
 from jaxmatch.formats.text import read_lines
@@ -80,7 +80,7 @@ def without_parked_motors(traces: list[Trace], notes: Notes) -> list[Trace]:
     if len(parked) == len(places):
         return traces
     for name, steps in parked.items():
-        message = f"{name} never moves, so it is no control: keep it at {steps:g} steps"
+        message = f"{name} never moves, so it is no control: keep it at {spell_number(steps)} steps"
         notes.add("parked", traces[0].origin, message)
     return [
         replace(trace, settings=tuple(own for own in trace.settings if own.name not in parked))

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from jaxmatch.formats.numerals import Numerals
+from jaxmatch.formats.numerals import Numerals, parse_number
 from jaxmatch.formats.problems import quoted, refusal
 from jaxmatch.formats.traces import Setting, Trace
 from jaxmatch.formats.units import is_frequency_unit, known_unit, split_label, split_quantity
@@ -16,7 +16,7 @@ Settings = tuple[Setting, ...]
 _DIGITS = r"[0-9]+(?:[.,pP][0-9]+)?(?:[eE][+-]?[0-9]+)?"
 _ASSIGNED = re.compile(rf"\s*=\s*([+-]?(?:{_DIGITS}|\.[0-9]+))")
 _BARE = re.compile(rf"((?:(?<![^\W_])\.)?{_DIGITS})")
-_WORD = re.compile(r"[^\W_]+|[°%]")
+_TOKEN = re.compile(r"[^\W_]+|[°%]")
 _ADVICE = "name the files like cp=1.5_cs=2.s2p, or list them in a manifest"
 
 # The name of a number that may only count the measurements.
@@ -85,8 +85,7 @@ def varying_parameters(traces: Sequence[Trace]) -> list[Settings]:
     for trace in traces:
         for name, text in trace.parameters.items():
             if quantity := split_quantity(text):
-                value = float(Numerals(trace.origin).plain(None, quantity[0]))
-                numbers.setdefault(name, set()).add((value, quantity[1]))
+                numbers.setdefault(name, set()).add((parse_number(quantity[0]), quantity[1]))
     varying = [name for name, values in numbers.items() if len(values) > 1]
     for trace in traces:
         if lacking := [name for name in varying if name not in trace.parameters]:
@@ -106,9 +105,9 @@ def with_varying_parameters(traces: list[Trace]) -> list[Trace]:
 
 
 def _pattern(fields: list[_Field]) -> tuple[str, ...]:
-    """A name's words without its numbers and units: 1_open and 2_short are not one series."""
+    """A name's tokens without its numbers and units: 1_open and 2_short are not one series."""
     ending = [_split_gap(field.after, is_last=True)[1] for field in fields[-1:]]
-    return tuple(" ".join(words).casefold() for words in [f.label for f in fields] + ending)
+    return tuple(" ".join(tokens).casefold() for tokens in [f.label for f in fields] + ending)
 
 
 def _assigned(origin: object, name: str) -> Settings:
@@ -178,7 +177,7 @@ def _fields(number: re.Pattern[str], name: str) -> list[_Field]:
     pieces = number.split(name)
     gaps, numbers = pieces[::2], pieces[1::2]
     fields = []
-    label = _WORD.findall(gaps[0])
+    label = _TOKEN.findall(gaps[0])
     for index, digits in enumerate(numbers):
         unit, following = _split_gap(gaps[index + 1], is_last=index == len(numbers) - 1)
         inner = gaps[max(index, 1) : min(index + 2, len(numbers))]
@@ -189,26 +188,26 @@ def _fields(number: re.Pattern[str], name: str) -> list[_Field]:
 
 
 def _split_gap(gap: str, is_last: bool) -> tuple[str, list[str]]:
-    """The unit of the number before some text, and the words left for the number after it."""
-    words = _WORD.findall(gap)
-    if not words:
+    """The unit of the number before some text, and the tokens left for the number after it."""
+    tokens = _TOKEN.findall(gap)
+    if not tokens:
         return "", []
-    first, attached = words[0], gap.startswith(words[0])
+    first, attached = tokens[0], gap.startswith(tokens[0])
     unit = known_unit(first)
-    spare = is_last or len(words) > 1
+    spare = is_last or len(tokens) > 1
     if attached and first.isalpha() and spare:
-        return unit or first, words[1:]
+        return unit or first, tokens[1:]
     if unit and (spare or attached) and (len(first) > 1 or not first.isalpha()):
-        return unit, words[1:]
+        return unit, tokens[1:]
     if unit == "V" and (is_last or (attached and gap != first)):
-        return unit, words[1:]
+        return unit, tokens[1:]
     if attached and (unit := known_unit(first[:2])) and unit[-1] in "FHV" and first[2:]:
-        return unit, [first[2:], *words[1:]]  # Cp1pFCs2pF
-    return "", words
+        return unit, [first[2:], *tokens[1:]]  # Cp1pFCs2pF
+    return "", tokens
 
 
 def _value(digits: str) -> float:
-    return float(re.sub(r"[,pP]", ".", digits))
+    return parse_number(digits.lower().replace("p", "."))
 
 
 def _unclear(origin: object, field: _Field) -> ValueError:

@@ -27,7 +27,10 @@ _RECTANGULAR = re.compile(
     rf"(?:(?P<re>[+-]?{_PART})(?=[+-]))?(?P<sign>\+-|[+-]?)"
     rf"(?:[ij]\*?(?P<after>-?{_PART})|(?P<before>{_PART})\*?(?:[ij]|im))"
 )
-_POLAR = re.compile(rf"({_UNSIGNED}|{NUMBER}(?=db))(db)?[/∠<@]({NUMBER})(?:°|deg)?")
+_POLAR = re.compile(rf"(\+?{_UNSIGNED}|{NUMBER}(?=db))(db)?[/∠<@]({NUMBER})(?:°|deg)?")
+_PAIR = re.compile(r"\(([^,]+),([^,]+)\)")
+# Digits that a space sets apart are two numbers, unless it groups them in threes.
+_TWO_NUMBERS = re.compile(r"[0-9.] +(?![0-9]{3}(?![0-9]))[0-9.]")
 _TO_PLAIN = str.maketrans(",dD", ".ee")
 
 
@@ -38,6 +41,18 @@ class MarksError(ValueError):
 def is_number(text: str) -> bool:
     """Whether the text is one number, in any spelling that `Numerals.plain` reads."""
     return _SPELLED.fullmatch(text) is not None
+
+
+def parse_number(text: str) -> float:
+    """One number on its own, with either decimal mark. In a file, use its `Numerals`."""
+    if not is_number(text := text.strip()):
+        raise ValueError(f"{quoted(text)} is not a number")
+    return float(text.translate(_TO_PLAIN))
+
+
+def spell_number(value: float) -> str:
+    """A setting to the seven digits of float32, in any unit. A count or a code keeps them all."""
+    return f"{value:.15g}" if float(value).is_integer() else f"{value:.7g}"
 
 
 def is_grouped(text: str) -> bool:
@@ -110,8 +125,12 @@ class Numerals:
 
     def complex(self, line: int | None, text: str) -> complex | None:
         """A value such as (0.3-0.2j), 0.3 - j0.2, (0.3,-0.2) or 0.5 / 60 in degrees, or None."""
+        if " " in text and _TWO_NUMBERS.search(text):
+            return None
         text = text.lower().replace(" ", "")
-        if pair := re.fullmatch(r"\(([^,]*\.[^,]*),([^,]+)\)", text):
+        # (0,5) is one number, with a decimal comma.
+        pair = _PAIR.fullmatch(text)
+        if pair and all(map(is_number, pair.groups())) and not is_number(text[1:-1]):
             text = f"{pair[1]}+{pair[2].lstrip('+')}j"
         text = text[1:-1] if text[:1] + text[-1:] == "()" else text
         if match := _RECTANGULAR.fullmatch(text):
@@ -126,10 +145,10 @@ class Numerals:
 
     def row(self, line: int, text: str) -> list[str]:
         """The numbers on a line, set apart by spaces, semicolons or commas."""
-        words = re.sub(r",(?=\s|$)|;", " ", text).split()
-        if len(words) == 1 and words[0].count(",") > 1:
-            words = words[0].split(",")
-        return [self.plain(line, word) for word in words]
+        tokens = re.sub(r",(?=\s|$)|;", " ", text).split()
+        if len(tokens) == 1 and tokens[0].count(",") > 1:
+            tokens = tokens[0].split(",")
+        return [self.plain(line, token) for token in tokens]
 
     def bulk(
         self, lines: Sequence[int], texts: Sequence[str], delimiter: str | None = None

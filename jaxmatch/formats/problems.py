@@ -17,7 +17,7 @@ NO_PHASE = "the file holds only a magnitude, with no phase: save complex data, s
 
 
 def locate(origin: object, line: int | None = None) -> str:
-    """A place in words, such as "sweep.csv, line 7"."""
+    """A place as text, such as "sweep.csv, line 7"."""
     return f"{origin}" if line is None else f"{origin}, line {line}"
 
 

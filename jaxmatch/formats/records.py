@@ -17,7 +17,7 @@ _CHOICES = {
     "parameter": {name: name for name in "syzhg"},
     "form": {name: name for name in ("ri", "ma", "db")},
 }
-_FIELDS = {word: field for field, words in _CHOICES.items() for word in words}
+_FIELDS = {token: field for field, tokens in _CHOICES.items() for token in tokens}
 NO_REFERENCE = "R must be followed by a reference of over 0 ohm"
 
 
@@ -39,37 +39,37 @@ class Options(NamedTuple):
 
 def parse_options(origin: object, line: int, text: str) -> Options:
     """The options of a line such as "# MHz S RI R 50", in any order and letter case."""
-    words = re.sub(r"\br\s*+=?\s*+(?=[\d+.])", "r ", text.lstrip("#").lower()).replace(";", " ")
+    tokens = re.sub(r"\br\s*+=?\s*+(?=[\d+.])", "r ", text.lstrip("#").lower()).replace(";", " ")
     chosen: dict[str, str] = {}
     reference: list[complex] | None = None
     previous = ""
-    for word in words.split():
-        if previous == "r" and (ohms := parse_ohms(origin, line, word)) is not None:
+    for token in tokens.split():
+        if previous == "r" and (ohms := parse_ohms(origin, line, token)) is not None:
             if not ohms.real > 0:
                 raise refusal(origin, line, NO_REFERENCE)
             reference = [*(reference or ()), ohms]
-        elif word == "r":
-            previous, reference = word, reference or []
-        elif word in _FIELDS and chosen.setdefault(_FIELDS[word], word) == word:
-            previous = word
-        elif not (reference and word in ("ohm", "ohms", "ω")):
-            cause = f"{quoted(word)} does not belong in an option line such as '# MHz S RI R 50'"
+        elif token == "r":
+            previous, reference = token, reference or []
+        elif token in _FIELDS and chosen.setdefault(_FIELDS[token], token) == token:
+            previous = token
+        elif not (reference and token in ("ohm", "ohms", "ω")):
+            cause = f"{quoted(token)} does not belong in an option line such as '# MHz S RI R 50'"
             raise refusal(origin, line, cause)
-    given = {field: _CHOICES[field][word] for field, word in chosen.items()}
+    given = {field: _CHOICES[field][token] for field, token in chosen.items()}
     return Options(**given, reference=None if reference is None else tuple(reference))
 
 
-class Rows(NamedTuple):
+class NumberRows(NamedTuple):
     """N rows of numbers: each one's line and length `(N,)`, and all their numbers in order."""
 
     lines: np.ndarray
     counts: np.ndarray
     values: np.ndarray
 
-    def first(self, count: int) -> "Rows":
+    def first(self, count: int) -> "NumberRows":
         """The first `count` rows."""
         counts = self.counts[:count]
-        return Rows(self.lines[:count], counts, self.values[: counts.sum()])
+        return NumberRows(self.lines[:count], counts, self.values[: counts.sum()])
 
     def records(
         self, origin: object, width: int, *, whole_pairs: bool
@@ -112,13 +112,13 @@ class RowReader:
         if len(self._waiting) == BATCH:
             self._parse()
 
-    def rows(self) -> Rows:
+    def rows(self) -> NumberRows:
         """All that was gathered, without the lines that held only separators."""
         if self._waiting:
             self._parse()
         counts = np.concatenate(self._counts)
         lines = np.array(self._lines, int)
-        return Rows(lines[counts > 0], counts[counts > 0], np.concatenate(self._values))
+        return NumberRows(lines[counts > 0], counts[counts > 0], np.concatenate(self._values))
 
     def _parse(self) -> None:
         texts, self._waiting = self._waiting, []

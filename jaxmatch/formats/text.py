@@ -28,7 +28,7 @@ _MARKS = {
 _CODE_UNITS = {"utf-32-le": "<u4", "utf-32-be": ">u4", "utf-16-le": "<u2", "utf-16-be": ">u2"}
 _DEEPEST_INDENT = 64
 
-# What word processors, web pages and full-width keyboards put in place of plain characters.
+# What text editors, web pages and full-width keyboards put in place of plain characters.
 _PLAIN = str.maketrans(
     dict.fromkeys("\u00a0\u2007\u2009\u202f\u3000", " ")
     | dict.fromkeys("\u2010\u2011\u2013\u2212", "-")
@@ -65,7 +65,7 @@ def line_starts(path: Path) -> Iterator[np.ndarray]:
 
     This decodes nothing and runs at the speed of the disk, so that lines can be counted first.
     """
-    with _readable(path), path.open("rb") as file:
+    with readable(path), path.open("rb") as file:
         unit = np.dtype(_CODE_UNITS.get(_encoding(path), "u1"))
         last, count, run = ord("\n"), 0, 0
         while block := file.read(1 << 18):
@@ -88,7 +88,7 @@ def line_starts(path: Path) -> Iterator[np.ndarray]:
 
 
 def _blocks(path: Path) -> Iterator[list[str]]:
-    with _readable(path):
+    with readable(path):
         encoding, count = _encoding(path), 0
         errors = "surrogateescape" if encoding == "utf-8" else "replace"
         with path.open(encoding=encoding, errors=errors) as file:
@@ -97,7 +97,7 @@ def _blocks(path: Path) -> Iterator[list[str]]:
                 lines = text.removesuffix("\n").split("\n")
                 # DOS programs, and the analysers of their day, end a file with Ctrl-Z.
                 if not text.isascii() or "\x1a" in text:
-                    lines = [_plain(line.rstrip("\x1a")) for line in lines]
+                    lines = [plain_text(line.rstrip("\x1a")) for line in lines]
                 if "\0" in text:
                     sound = text.count("\n", 0, text.index("\0"))
                     yield lines[:sound]
@@ -110,7 +110,8 @@ def _blocks(path: Path) -> Iterator[list[str]]:
 
 
 @contextmanager
-def _readable(path: Path) -> Iterator[None]:
+def readable(path: Path) -> Iterator[None]:
+    """Turns the system's error for a file or a folder into a refusal."""
     try:
         yield
     except OSError as error:
@@ -136,7 +137,8 @@ def _encoding(path: Path) -> str:
     return "utf-8"
 
 
-def _plain(text: str) -> str:
+def plain_text(text: str) -> str:
+    """A line with ordinary spaces, signs, digits and quotation marks."""
     if text.isascii():
         return text
     quotes = _CURLY_PAIR

@@ -8,7 +8,14 @@ import numpy as np
 
 from jaxmatch.formats.numerals import Numerals, is_number
 from jaxmatch.formats.problems import Notes, locate, quoted, refusal
-from jaxmatch.formats.records import NO_REFERENCE, Options, RowReader, Rows, matrices, parse_options
+from jaxmatch.formats.records import (
+    NO_REFERENCE,
+    NumberRows,
+    Options,
+    RowReader,
+    matrices,
+    parse_options,
+)
 from jaxmatch.formats.remarks import (
     UNKNOWN_REFERENCE,
     stated_parameters,
@@ -134,9 +141,9 @@ def _take_comment(line: int, comment: str, parts: _Parts) -> None:
 
 
 def _begins_with_number(text: str) -> bool:
-    """Two words tell numbers from prose such as "50 ohm"."""
-    words = text.split(maxsplit=2)[:2]
-    return bool(words) and all(map(is_number, words))
+    """Two tokens tell numbers from prose such as "50 ohm"."""
+    tokens = text.split(maxsplit=2)[:2]
+    return bool(tokens) and all(map(is_number, tokens))
 
 
 def _take_options(path: Path, line: int, options: Options, parts: _Parts, notes: Notes) -> None:
@@ -172,7 +179,7 @@ def _two_port_pairs(path: Path, parts: _Parts, version_1: bool) -> list[int]:
     return [1, 3, 5, 7] if order == "12_21" else [1, 5, 3, 7]
 
 
-def _without_noise(rows: Rows) -> Rows:
+def _without_noise(rows: NumberRows) -> NumberRows:
     """Version 1 marks noise data only by shorter rows that start again at a lower frequency."""
     total = len(rows.counts)
     end = total - int((rows.counts[::-1] != _NOISE_WIDTH).argmax())

@@ -42,9 +42,9 @@ class Trace:
             unmeasured, for half a matrix cannot be renormalised.
         lines: `(N,)`, each row's line in its file; None for a network in memory.
         settings: The controls that the source names.
-        unmeasured: In words, the parameters that hold only placeholders; empty if none.
+        unmeasured: As text, the parameters that hold only placeholders; empty if none.
         parameters: A simulation's variables. Those that differ between traces are controls.
-        text_columns: The labels of columns whose words might tell states apart.
+        text_columns: The labels of columns whose text might tell states apart.
     """
 
     origin: object

@@ -1,10 +1,12 @@
-"""Units in headers and names: their proper spelling, and conversion between prefixes."""
+"""Units in headers, names and commands: their proper spelling, and conversion between prefixes."""
 
 import re
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from jaxmatch.formats.numerals import NUMBER
+from jaxmatch.formats.numerals import NUMBER, parse_number
+from jaxmatch.formats.problems import quoted
 
 _POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "m": -3, "c": -2, "k": 3, "M": 6, "G": 9}
 
@@ -50,10 +52,10 @@ def power_between(unit: str, target: str) -> int | None:
     return power - target_power if base == target_base else None
 
 
-def rescale(values: np.ndarray, power: int) -> np.ndarray:
-    """Values times a power of ten, so that 1.1 nF and 1100 pF come out as the same number."""
-    if power == 0:
-        return values
+def converted(values: ArrayLike, unit: str, target: str) -> np.ndarray | None:
+    """Values in another unit, or None. 1.1 nF and 1100 pF come out as the same number."""
+    if not (power := power_between(unit, target)):
+        return None if power is None else np.asarray(values)
     distinct, index = np.unique(values, return_inverse=True)
     scaled = [float(f"{value * 10.0**power:.15g}") for value in distinct.tolist()]
     return np.array(scaled)[index].reshape(np.shape(values))
@@ -68,6 +70,19 @@ def split_quantity(text: str) -> tuple[str, str] | None:
     """The number and the unit of "1.5 pf" or "2"; None for any other text."""
     match = _QUANTITY.fullmatch(text.strip())
     return (match[1], normal_unit(match[2])) if match else None
+
+
+def unit_of(text: str) -> str:
+    """The unit of "1.5 pf"; empty for a bare number, and for any other text."""
+    return quantity[1] if (quantity := split_quantity(text)) else ""
+
+
+def parse_quantity(text: str, unit: str, bare: str = "") -> float:
+    """A value such as "1,5 nF", in `unit`. A number without one is in `bare`, or else in `unit`."""
+    number, written = split_quantity(text) or (text, "")
+    if (value := converted(parse_number(number), written or bare or unit, unit)) is None:
+        raise ValueError(f"{quoted(text.strip())} is not {f'in {unit}' if unit else 'a number'}")
+    return float(value)
 
 
 def split_label(label: str) -> tuple[str, str]:

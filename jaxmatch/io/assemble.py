@@ -10,7 +10,7 @@ from jaxmatch.formats.folders.directions import HOW_TO_REVERSE
 from jaxmatch.formats.names import COUNTER
 from jaxmatch.formats.problems import Notes, refusal
 from jaxmatch.formats.traces import NO_REVERSE, Setting, Trace, is_placeholder
-from jaxmatch.formats.units import power_between, rescale
+from jaxmatch.formats.units import converted
 from jaxmatch.measurements import Load, Sweep
 
 # By number of ports. A two-port's gain gathers the errors of four measured values.
@@ -18,8 +18,8 @@ PASSIVE_GAIN = {1: 1.001, 2: 1.01}
 
 # Two measurements of one state differ by drift and noise; by more, they are two states.
 _REPEATABILITY = 0.1
-# The same, where a column of words may be what tells them apart.
-_REPEATABILITY_IF_WORDED = 0.01
+# The same, where a column of text may be what tells them apart.
+_REPEATABILITY_BESIDE_TEXT = 0.01
 # The share of the points that may be missing.
 _MOST_MISSING = 0.2
 # The |S21| up to which a load only leaks to the analyser's second port, and from which it is none.
@@ -172,12 +172,11 @@ def _unify_controls(traces: Sequence[Trace]) -> tuple[list[str], list[str], np.n
 
 
 def _in_unit(trace: Trace, setting: Setting, unit: str) -> np.ndarray:
-    power = power_between(setting.unit, unit)
-    if power is None:
+    if (values := converted(setting.value, setting.unit, unit)) is None:
         own, usual = (f"the unit {text}" if text else "no unit" for text in (setting.unit, unit))
         raise refusal(trace.place(), None, f"{setting.name} has {own} here, but {usual} elsewhere")
-    values = np.broadcast_to(rescale(np.asarray(setting.value), power), trace.frequency.shape)
-    return values + 0.0  # A name such as v=-0 must not show as a negative zero.
+    # A name such as v=-0 must not show as a negative zero.
+    return np.broadcast_to(values, trace.frequency.shape) + 0.0
 
 
 def _sort(frequency: np.ndarray, controls: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -199,8 +198,8 @@ def _check_repeats(
     inner = np.bincount(owners[owners[:, 0] == owners[:, 1], 0], minlength=len(traces))
     has_states = (inner > 1) & (2 * inner >= np.diff(starts)) & (np.ptp(frequency) > 0)
     has_states |= [any(np.ndim(own.value) for own in trace.settings) for trace in traces]
-    words = [label for trace in traces for label in trace.text_columns]
-    in_doubt = (owners[:, 0] != owners[:, 1]) | has_states[owners[:, 0]] | bool(words)
+    textual = [label for trace in traces for label in trace.text_columns]
+    in_doubt = (owners[:, 0] != owners[:, 1]) | has_states[owners[:, 0]] | bool(textual)
     gaps = abs(s[pairs[:, 0]] - s[pairs[:, 1]]).max((1, 2)) * in_doubt
     worst = gaps.argmax()
     first, second = (
@@ -208,13 +207,13 @@ def _check_repeats(
         for owner, row in zip(owners[worst], pairs[worst], strict=True)
     )
     hertz = frequency[pairs[worst, 0]]
-    is_worded = words and len(pairs) > len(frequency) / 4
-    if gaps[worst] > (_REPEATABILITY_IF_WORDED if is_worded else _REPEATABILITY):
+    is_by_text = textual and len(pairs) > len(frequency) / 4
+    if gaps[worst] > (_REPEATABILITY_BESIDE_TEXT if is_by_text else _REPEATABILITY):
         cause = (
             f"the same setting and frequency as {first}, but S differs by {gaps[worst]:.2g}: "
             "a control is missing, or a setting is wrong"
         )
-        cause += f"; the words under {words[0]!r} are no setting: use numbers" if words else ""
+        cause += f"; the text under {textual[0]!r} is no setting: use numbers" if textual else ""
         raise refusal(second, None, cause)
     message = (
         f"the frequency {_hertz(hertz)} ({hertz / 1e6:.10g} MHz) is repeated from {first}; "

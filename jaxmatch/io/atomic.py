@@ -21,6 +21,12 @@ def check_writable(path: PathLike) -> Path:
     return path
 
 
+def write_csv(path: PathLike, text: str) -> None:
+    """Write a table atomically, for a spreadsheet to open."""
+    # Without the mark, spreadsheets read other letters than ASCII in a legacy code page.
+    write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+
 def write_atomically(path: PathLike, content: bytes) -> None:
     """Replace `path` in one step, so that an interruption leaves the old file intact."""
     path = check_writable(path)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from jaxmatch.domain import Control, Domain
-from jaxmatch.formats.problems import Notes, refusal
+from jaxmatch.formats.problems import Notes
 from jaxmatch.formats.tables.csv_data import DataTable
-from jaxmatch.formats.units import power_between, rescale, split_label
+from jaxmatch.formats.units import converted, split_label
 from jaxmatch.io.assemble import note_gain
 from jaxmatch.measurements import Readings
 
@@ -18,9 +18,9 @@ def assemble_readings(table: DataTable, domain: Domain, notes: Notes) -> Reading
             f"no column for {', '.join(missing)}: readings need the present setting of every "
             f"control ({', '.join(domain.names)}), and the header has {', '.join(header.labels)}"
         )
-        raise refusal(header.path, header.line, cause)
+        raise header.refusal(cause)
     if table.network.s.shape[-1] != 1:
-        raise refusal(header.path, header.line, "two-port data, but a reading is one reflection")
+        raise header.refusal("two-port data, but a reading is one reflection")
     controls = np.stack([_present(table, control) for control in domain.controls], axis=-1)
     # Blank rows between readings keep the answers in step with the file; those below are padding.
     rows = slice(len(table.blank) - table.blank[::-1].argmin())
@@ -32,10 +32,9 @@ def _present(table: DataTable, control: Control) -> np.ndarray:
     header, column = table.header, table.expected[control.name]
     is_bare = column.label.casefold() == control.name.casefold()
     values, unit = column.numbers(header, "" if is_bare else split_label(column.label)[1])
-    power = power_between(unit, control.unit) if unit and control.unit else 0
-    if power is None:
+    if (scaled := converted(values, unit or control.unit, control.unit or unit)) is None:
         cause = (
             f"{column.label!r} is in {unit}, but the model's {control.name} is in {control.unit}"
         )
-        raise refusal(header.path, header.line, cause)
-    return rescale(values, power)
+        raise header.refusal(cause)
+    return scaled

@@ -6,7 +6,8 @@ import io
 import numpy as np
 
 from jaxmatch.domain import Control, Domain
-from jaxmatch.io.atomic import PathLike, write_atomically
+from jaxmatch.formats.numerals import spell_number
+from jaxmatch.io.atomic import PathLike, write_csv
 from jaxmatch.result import MatchResult, Status
 
 _FIGURES = ("|Gamma|", "|Gamma| error", "return loss (dB)", "VSWR", "gain (dB)")
@@ -36,7 +37,7 @@ def settings_csv(frequency: np.ndarray, result: MatchResult, domain: Domain) -> 
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(["frequency (Hz)", *map(_heading, domain.controls), *_FIGURES, "status"])
     for hertz, setting, row, status in zip(frequency, controls, figures, statuses, strict=True):
-        cells = [f"{value:.7g}" for value in setting] + [f"{value:.5g}" for value in row]
+        cells = [*map(spell_number, setting), *(f"{value:.5g}" for value in row)]
         # An invalid row has no answer, and a number there could be taken for one.
         cells = [""] * len(cells) if status == Status.INVALID else cells
         writer.writerow([f"{hertz:.15g}", *cells, Status(int(status)).name])
@@ -63,9 +64,7 @@ def write_settings(
         >>> pathlib.Path("settings.csv").read_text().split(",")[:3]
         ['frequency (Hz)', 'Cp (pF)', 'Cs (pF)']
     """
-    text = settings_csv(frequency, result, domain)
-    # Without the mark, spreadsheets read other letters than ASCII in a legacy code page.
-    write_atomically(path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+    write_csv(path, settings_csv(frequency, result, domain))
 
 
 def _heading(control: Control) -> str:

@@ -12,11 +12,13 @@ def tuner(c):
     return np.array([[0.1 * c + 0.2j, 0.5 - 0.1j], [0.51 - 0.1j, -0.05j * c]])
 
 
-def half(s, ohms=50, padding="zeros", frequencies=(1, 2)):
-    s = skrf.network.renormalize_s(s[None], 50, ohms)[0]
+def half(s, ohms=(50,), padding="zeros", frequencies=(1, 2)):
+    s = skrf.network.renormalize_s(s[None], 50, np.resize(ohms, (1, 2)))[0]
     rest = {"zeros": [0, 0], "copies": [s[1, 0], s[0, 0]]}[padding]
     row = " ".join(f"{z.real:.17g} {z.imag:.17g}" for z in map(complex, [*s[:, 0], *rest]))
-    return f"# GHz S RI R {ohms}\n" + "".join(f"{f} {row}\n" for f in frequencies)
+    return f"# GHz S RI R {' '.join(map(str, ohms))}\n" + "".join(
+        f"{f} {row}\n" for f in frequencies
+    )
 
 
 def write_pairs(write, forward, reverse, **options):
@@ -49,9 +51,18 @@ def test_a_direction_beside_a_negative_setting(write, tmp_path):
     assert read_sweep(tmp_path).states.tolist() == [[-2], [-1]]
 
 
-@pytest.mark.parametrize("options", [{"ohms": 75}, {"padding": "copies"}])
+@pytest.mark.parametrize("options", [{"ohms": [75]}, {"padding": "copies"}])
 def test_pairs_in_other_forms(write, tmp_path, options):
     write_pairs(write, "c={}_fwd", "c={}_rev", **options)
+    assert_whole(read_sweep(tmp_path))
+
+
+def test_each_ports_reference_turns_with_the_tuner(write, tmp_path):
+    write_pairs(write, "c={}_fwd", "c={}_rev", ohms=[25, 75])
+    with pytest.raises(ValueError, match=r"reference .* not those of its forward"):
+        read_sweep(tmp_path)
+    for c in (1, 2):
+        write(half(tuner(c)[::-1, ::-1], ohms=[75, 25]), f"c={c}_rev.s2p")
     assert_whole(read_sweep(tmp_path))
 
 
@@ -102,7 +113,7 @@ def test_a_tuner_that_was_not_turned(write, tmp_path):
         ("c=3_fwd", half(tuner(3), padding="copies"), "were not measured.*turn the tuner round"),
         ("c=3_rev", half(tuner(3)), "no forward sweep"),
         ("c=2_rev", half(tuner(2), frequencies=(1, 3)), "frequencies .* not those of its forward"),
-        ("c=2_rev", half(tuner(2), ohms=75), "reference .* not those of its forward"),
+        ("c=2_rev", half(tuner(2), ohms=[75]), "reference .* not those of its forward"),
     ],
 )
 def test_a_half_without_its_partner(write, tmp_path, name, text, cause):

@@ -156,7 +156,7 @@ def test_spellings_of_the_reference(write, note, layout):
         ("a.csv", "PNT,FREQ1.GHZ,REAL1,IMAG1\n1,1,0,0", "says which parameter"),
         ("a.csv", "f_mhz,re(Z11),im(Z11),re(Z21),im(Z21)\n1,1,0,1,0", "no Z12 or Z22"),
         ("a.csv", "f_mhz,Src #,R,X\n1,1,50,0\n1,2,30,0", "several loads"),
-        ("a.csv", "f_mhz,re,im,hand\n1,0,0,on\n1,0.05,0,off", "words under 'hand'"),
+        ("a.csv", "f_mhz,re,im,hand\n1,0,0,on\n1,0.05,0,off", "text under 'hand'"),
         ("a.s2p", "# Hz S RI R 50\n1 0.1 0 0.9 0 0 0 0 0", "two-port data"),
         ("a.mdf", "BEGIN b\n# MHz S RI\n% f_GHz n11x n11y\n1 0 0\nEND", "GHz or MHz"),
         ("a.mdf", "BEGIN b\n% freq_THz S[1,1](complex)\n1 0 0\nEND", "unit .* is unclear"),

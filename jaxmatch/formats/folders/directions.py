@@ -16,14 +16,14 @@ HOW_TO_REVERSE = (
     "named like c=1_fwd.s2p and c=1_rev.s2p"
 )
 
-_WORDS = {
+_NAMES = {
     FORWARD: r"forwards?|fwd|fw|forw|normal|s11(?:[ _-]?s21)?|s21|port[ _-]?1|1to2",
     REVERSE: r"reversed?|rev|rvs|rv|backwards?|back|bwd|bw|flip(?:ped)?|turned|swapped|"
     r"s22(?:[ _-]?s12)?|s12|port[ _-]?2|2to1",
 }
 _DIRECTION = re.compile(
     r"(?:[_ .(-]|(?<![A-Za-z])|(?<=[a-z])(?=[A-Z])|(?<=[\da-z][FHV]))(?i:dir(?:ection)?=)?"
-    rf"(?i:(?P<forward>{_WORDS[FORWARD]}|(?<=[_ -])f$)|(?P<reverse>{_WORDS[REVERSE]}|(?<=[_ -])r$))"
+    rf"(?i:(?P<forward>{_NAMES[FORWARD]}|(?<=[_ -])f$)|(?P<reverse>{_NAMES[REVERSE]}|(?<=[_ -])r$))"
     r"(?![a-z]|\s*=|(?<=\d)\d)\)?(?P<numbered>(?=-?\d))?"
 )
 # A passive tuner has S12 = S21. The mismatch of an uncorrected port 2 explains this much.
@@ -35,7 +35,7 @@ def split_direction(name: str) -> tuple[str, str]:
     found = {FORWARD if match["forward"] else REVERSE for match in _DIRECTION.finditer(name)}
     if len(found) != 1:
         return "", name
-    # In fwd-1 the word also names the number, and keeps the dash from being a minus sign.
+    # In fwd-1 the token also names the number, and keeps the dash from being a minus sign.
     rest = _DIRECTION.sub(lambda match: "" if match["numbered"] is None else "_setting", name)
     return found.pop(), rest.strip("_ ")
 

@@ -5,8 +5,6 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-import numpy as np
-
 from jaxmatch.formats.files import format_by_suffix, format_of, read_files
 from jaxmatch.formats.folders.directions import (
     REVERSE,
@@ -21,10 +19,10 @@ from jaxmatch.formats.problems import Notes, check_files, check_size, refusal
 from jaxmatch.formats.tables.csv_data import find_data_header
 from jaxmatch.formats.tables.header import Header
 from jaxmatch.formats.tables.labels import read_label
-from jaxmatch.formats.text import NotTextError
+from jaxmatch.formats.text import NotTextError, readable
 from jaxmatch.formats.touchstone import ports_in_suffix
 from jaxmatch.formats.traces import Trace
-from jaxmatch.formats.units import power_between, rescale
+from jaxmatch.formats.units import converted
 
 
 def read_sweep_path(path: Path, notes: Notes) -> list[Trace]:
@@ -68,17 +66,14 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
 
 def _list_files(folder: Path) -> list[Path]:
     files = []
-    try:
-        with os.scandir(folder) as entries:
-            # Hidden files include the "._" twins that macOS leaves, and "~$" marks an Office lock.
-            for entry in (e for e in entries if e.name[0] not in ".~" and not e.is_dir()):
-                if format_by_suffix(file := folder / entry.name):
-                    files.append(file)
-                    check_files(folder, len(files))
-                    if not entry.is_file():
-                        raise refusal(file, None, "a broken link, or not a regular file")
-    except OSError as error:
-        raise refusal(folder, None, f"cannot be read: {error.strerror}") from None
+    with readable(folder), os.scandir(folder) as entries:
+        # Hidden files include the "._" twins that macOS leaves, and "~$" marks an Office lock.
+        for entry in (e for e in entries if e.name[0] not in ".~" and not e.is_dir()):
+            if format_by_suffix(file := folder / entry.name):
+                files.append(file)
+                check_files(folder, len(files))
+                if not entry.is_file():
+                    raise refusal(file, None, "a broken link, or not a regular file")
     return sorted(files)
 
 
@@ -120,7 +115,7 @@ def _read_listed(manifest: Path, listed: dict[Path, Listed], notes: Notes) -> li
 
 def _with_named_settings(contents: dict[Path, list[Trace]], notes: Notes) -> list[Trace]:
     ways = {file: direction_of(file) for file in contents}
-    # In the names of full two-ports, "rev" and "port1" are words like any other.
+    # In the names of full two-ports, "rev" and "port1" mean nothing special.
     halves = {file for file, traces in contents.items() if is_one_way(traces[0])}
     is_paired = {ways[file] for file in halves} > {REVERSE}
     if not is_paired:
@@ -198,9 +193,9 @@ def _add_settings(trace: Trace, outer: Settings) -> Trace:
     for setting in outer:
         if (own := inner.get(setting.name.casefold())) is None:
             continue
-        power = power_between(own.unit, setting.unit) if own.unit and setting.unit else 0
-        if power is None or (rescale(np.asarray(own.value), power) != setting.value).any():
-            cause = f"{own.name} in the file is not the {setting.value:g} of its name or manifest"
+        value = converted(own.value, own.unit or setting.unit, setting.unit or own.unit)
+        if value is None or (value != setting.value).any():
+            cause = f"{own.name} in the file is not the {setting.value:.9g} of its name or manifest"
             raise refusal(trace.place(), None, cause)
     added = tuple(setting for setting in outer if setting.name.casefold() not in inner)
     return replace(trace, settings=added + trace.settings)

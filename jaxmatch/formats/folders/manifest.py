@@ -57,13 +57,13 @@ def read_manifest(header: Header, notes: Notes) -> dict[Path, Listed]:
     _, columns, lines = read_tables(header, notes)[0]
     rows = {line: rows[line] for line in lines.tolist() if line in rows}
     files = _file_columns(header.labels, next(iter(rows.values()), header.labels))
-    worded = [at for at, c in enumerate(columns) if at not in files and not c.is_numeric]
-    stated = _stated_ways(header.labels, rows, worded)
+    textual = [at for at, c in enumerate(columns) if at not in files and not c.is_numeric]
+    stated = _stated_ways(header.labels, rows, textual)
     numeric = [c for at, c in enumerate(columns) if at not in files and c.is_numeric]
     # An unlabelled first column is the index of a data frame.
     controls = column_settings(header, [c for c in numeric if c.label or c is not columns[0]])
     if not controls:
-        raise refusal(header.path, header.line, "a manifest needs a column of numbers per control")
+        raise header.refusal("a manifest needs a column of numbers per control")
     listed: dict[Path, Listed] = {}
     list_folder = cache(_by_folded_name)
     for row, line in ((row, line) for row, line in enumerate(lines) if line in rows):
@@ -86,10 +86,10 @@ def _way_in_label(label: str) -> str:
 
 
 def _stated_ways(
-    labels: list[str], rows: dict[int, list[str]], worded: list[int]
+    labels: list[str], rows: dict[int, list[str]], textual: list[int]
 ) -> dict[int, str]:
     """By line, the directions in a column of them, or of yes and no under "reversed"."""
-    for at in worded:
+    for at in textual:
         cells = {line: own[at].lower() for line, own in rows.items()}
         if flag := _way_in_label(labels[at]):
             other = FORWARD if flag == REVERSE else REVERSE

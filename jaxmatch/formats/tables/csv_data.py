@@ -15,10 +15,11 @@ from jaxmatch.formats.tables.header import Header, find_header
 from jaxmatch.formats.tables.labels import (
     is_data_header,
     read_label,
+    read_labels,
     trace_numbers,
     with_trace_names,
 )
-from jaxmatch.formats.tables.table import REMARK_LABEL, Column, Table, note_summary, read_tables
+from jaxmatch.formats.tables.table import REMARK_LABEL, Column, CsvTable, note_summary, read_tables
 from jaxmatch.formats.traces import Setting, Trace
 from jaxmatch.formats.units import in_hertz, is_frequency_unit, split_label
 
@@ -62,7 +63,7 @@ def find_data_header(path: Path) -> Header | None:
 def read_data_tables(path: Path, notes: Notes, controls: Sequence[str] = ()) -> list[DataTable]:
     """Each run in a CSV file of network data, with the columns of the named controls apart."""
     header = find_header(path, is_data_header) or _nearest_header(path)
-    runs: dict[tuple[tuple[str, str], ...], Table] = {}
+    runs: dict[tuple[tuple[str, str], ...], CsvTable] = {}
     for table in read_tables(header, notes):
         for state, own in _by_state(table):
             runs[state] = _side_by_side(runs[state], own) if state in runs else own
@@ -78,10 +79,10 @@ def column_settings(header: Header, columns: Sequence[Column]) -> tuple[Setting,
     settings = []
     for column, (name, labelled) in zip(columns, labels, strict=True):
         if not name:
-            raise refusal(header.path, header.line, "a column of numbers has no label")
+            raise header.refusal("a column of numbers has no label")
         values, unit = column.numbers(header, labelled)
         if np.iscomplexobj(values):
-            raise refusal(header.path, header.line, f"{column.label!r} holds complex values")
+            raise header.refusal(f"{column.label!r} holds complex values")
         settings.append(Setting(name, unit, values))
     return tuple(settings)
 
@@ -91,8 +92,7 @@ def _nearest_header(path: Path) -> Header:
 
     def names(*quantities: str) -> Header | None:
         def fits(labels: list[str], _: list[str]) -> bool:
-            meanings = map(read_label, with_trace_names(labels, ["S11"] * 99))
-            found = {"part" if own.part else own.quantity for own in meanings}
+            found = {"part" if own.part else own.quantity for own in read_labels(labels)}
             return found >= set(quantities)
 
         return find_header(path, fits)
@@ -127,12 +127,12 @@ def _spelled_out(header: Header, labels: list[str] | None = None) -> list[str]:
     return with_trace_names(labels, names)
 
 
-def _by_state(table: Table) -> Iterator[tuple[tuple[tuple[str, str], ...], Table]]:
+def _by_state(table: CsvTable) -> Iterator[tuple[tuple[tuple[str, str], ...], CsvTable]]:
     """The table once for each run that has columns of its own, with those that all share."""
     labels = _spelled_out(table.header, [column.label for column in table.columns])
     if trace_numbers(labels):
         cause = "no line such as '!PARAMETER:,S11' says which parameter each numbered trace is"
-        raise refusal(table.header.path, table.header.line, cause)
+        raise table.header.refusal(cause)
     states: dict[tuple[tuple[str, str], ...], list[Column]] = {}
     for column, label in zip(table.columns, labels, strict=True):
         column.label = label
@@ -142,11 +142,11 @@ def _by_state(table: Table) -> Iterator[tuple[tuple[tuple[str, str], ...], Table
         yield tuple((parameters | dict(state)).items()), table._replace(columns=shared + columns)
 
 
-def _side_by_side(first: Table, second: Table) -> Table:
+def _side_by_side(first: CsvTable, second: CsvTable) -> CsvTable:
     """CST and Keysight write each parameter of a run as a table of its own."""
     if len(first.lines) != len(second.lines):
         cause = "a second table begins here, with other labels and another number of rows"
-        raise refusal(second.header.path, second.header.line, cause)
+        raise second.header.refusal(cause)
     header = replace(first.header, remarks=first.header.remarks + second.header.remarks)
     known = {column.label: column.values for column in first.columns}
     new = [
@@ -155,11 +155,11 @@ def _side_by_side(first: Table, second: Table) -> Table:
         if read_label(column.label).quantity not in ("", "derived")
         or not np.array_equal(known.get(column.label, ()), column.values, equal_nan=True)
     ]
-    return Table(header, first.columns + new, first.lines)
+    return CsvTable(header, first.columns + new, first.lines)
 
 
 def _interpret(
-    table: Table, parameters: dict[str, str], controls: Sequence[str], notes: Notes
+    table: CsvTable, parameters: dict[str, str], controls: Sequence[str], notes: Notes
 ) -> DataTable:
     table = _without_total(table, notes)
     header = table.header
@@ -175,13 +175,13 @@ def _interpret(
     for column in [*expected.values(), *others]:
         blank &= np.isnan(column.values)
     others = [column for column in others if not _only_counts(column, ~blank)]
-    words = [c.label for c in columns if c.has_other_text and not REMARK_LABEL.match(c.label)]
-    words = [label for label in words if not re.search(r"(?i)time|date", label)]
-    network = replace(network, parameters=parameters, text_columns=tuple(words))
+    textual = [c.label for c in columns if c.has_other_text and not REMARK_LABEL.match(c.label)]
+    textual = [label for label in textual if not re.search(r"(?i)time|date", label)]
+    network = replace(network, parameters=parameters, text_columns=tuple(textual))
     return DataTable(header, network, expected, _controls(header, others, network, notes), blank)
 
 
-def _without_total(table: Table, notes: Notes) -> Table:
+def _without_total(table: CsvTable, notes: Notes) -> CsvTable:
     """A last row that is the sum of those above is a total, under whatever label."""
     filled = np.flatnonzero(~np.isnan([column.values for column in table.columns]).all(0))
     if len(filled) < 4:
@@ -193,7 +193,7 @@ def _without_total(table: Table, notes: Notes) -> Table:
         return table
     note_summary(locate(table.header.path, table.lines[last]), notes)
     columns = [replace(column, values=column.values[:last]) for column in table.columns]
-    return Table(table.header, columns, table.lines[:last])
+    return CsvTable(table.header, columns, table.lines[:last])
 
 
 def _expected_columns(
@@ -206,7 +206,7 @@ def _expected_columns(
             c for c in columns if name in (c.label.casefold(), split_label(c.label)[0].casefold())
         ]
         if len(own) > 1:
-            raise refusal(header.path, header.line, f"two columns give {control!r}")
+            raise header.refusal(f"two columns give {control!r}")
         if own:
             found[control] = own[0]
     return found
@@ -221,11 +221,11 @@ def _frequency(header: Header, columns: list[Column]) -> np.ndarray:
         unclear = not unit and (values > 0).any() and not (values >= _SURELY_HZ).any()
         if unclear or not is_frequency_unit(unit or "Hz"):
             cause = f"the unit of {column.label!r} is unclear: label it like 'frequency (MHz)'"
-            raise refusal(header.path, header.line, cause)
+            raise header.refusal(cause)
         found.append(in_hertz(values, unit))
     if not found or any((abs(other - found[0]) > 1e-9 * found[0]).any() for other in found[1:]):
         cause = f"expected one frequency column, found {len(found)}"
-        raise refusal(header.path, header.line, cause + " that differ" * bool(found))
+        raise header.refusal(cause + " that differ" * bool(found))
     return found[0]
 
 

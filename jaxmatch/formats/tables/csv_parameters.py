@@ -8,7 +8,7 @@ import numpy as np
 from jaxmatch.formats.problems import NO_PHASE, Notes, locate, refusal
 from jaxmatch.formats.remarks import UNKNOWN_REFERENCE, stated_reference, unnormalised_line
 from jaxmatch.formats.tables.labels import Label, read_label
-from jaxmatch.formats.tables.table import Column, Table
+from jaxmatch.formats.tables.table import Column, CsvTable
 from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, make_trace, stack_matrix, to_complex
 from jaxmatch.formats.units import power_between
 
@@ -42,7 +42,9 @@ class _Sorted(NamedTuple):
         return {column for parts in self.entries[quantity].values() for column in parts.values()}
 
 
-def take_network(table: Table, frequency: np.ndarray, notes: Notes) -> tuple[Trace, list[Column]]:
+def take_network(
+    table: CsvTable, frequency: np.ndarray, notes: Notes
+) -> tuple[Trace, list[Column]]:
     """The network data at 50 ohm, and the columns that they do not explain.
 
     S is preferred to Z and Y. But a bare "Mag" and "Phase" count as the reflection's only if an
@@ -90,7 +92,7 @@ def take_network(table: Table, frequency: np.ndarray, notes: Notes) -> tuple[Tra
     return trace, [column for column in rest if read_label(column.label).quantity != "reference"]
 
 
-def _sort_columns(table: Table, notes: Notes) -> _Sorted:
+def _sort_columns(table: CsvTable, notes: Notes) -> _Sorted:
     labels = {c: own for c in table.columns if (own := read_label(c.label)).part}
     labels = {c: own for c, own in labels.items() if own.quantity != "reference"}
     ports = _number_ports(table, list(labels.values()), notes)
@@ -129,7 +131,7 @@ def _restates(first: Column, second: Column) -> bool:
     return first.label != second.label and bool(same or is_unwrapped)
 
 
-def _number_ports(table: Table, labels: list[Label], notes: Notes) -> dict[str, str]:
+def _number_ports(table: CsvTable, labels: list[Label], notes: Notes) -> dict[str, str]:
     """Each port's number, where a simulator gives them names."""
     names = list(dict.fromkeys(port for own in labels for port in own.ports))
     place = locate(table.header.path, table.header.line)
@@ -139,7 +141,7 @@ def _number_ports(table: Table, labels: list[Label], notes: Notes) -> dict[str, 
         cause = f"the ports or modes {', '.join(names[:4])}, but a tuner has two and a load has one"
         raise refusal(place, None, cause)
     stems = [re.sub(r"_t1$", "", name) for name in names]
-    facing = [[key for key, words in _FACING.items() if words.fullmatch(s)] for s in stems]
+    facing = [[key for key, pattern in _FACING.items() if pattern.fullmatch(s)] for s in stems]
     if len({re.sub(r"[0-9]+", "", stem) for stem in stems}) == 1:
         names.sort(key=lambda name: (len(name), name))
     elif facing[0] != facing[1]:
@@ -160,7 +162,7 @@ def _form(parts: Parts) -> tuple[str, ...]:
     return (size, turn) if size and turn else ()
 
 
-def _incomplete(table: Table, entries: list[Parts]) -> ValueError:
+def _incomplete(table: CsvTable, entries: list[Parts]) -> ValueError:
     columns = [column for parts in entries for column in parts.values()]
     unknown = [c.label for c in table.columns if read_label(c.label).quantity == "doubtful"]
     for column in columns:
@@ -173,10 +175,10 @@ def _incomplete(table: Table, entries: list[Parts]) -> ValueError:
     else:
         advice = "give real/imaginary, magnitude/phase or dB/phase"
         cause = f"{columns[0].label!r} lacks its other half: {advice}"
-    return refusal(table.header.path, table.header.line, cause)
+    return table.header.refusal(cause)
 
 
-def _matrix(table: Table, parameter: str, found: _Sorted) -> np.ndarray:
+def _matrix(table: CsvTable, parameter: str, found: _Sorted) -> np.ndarray:
     entries = found.entries[parameter]
     # Beside a load's reflection, the size of S21 is only what leaked to the other port.
     if set(entries) == {"11", "21"} and not _form(entries["21"]):
@@ -187,7 +189,7 @@ def _matrix(table: Table, parameter: str, found: _Sorted) -> np.ndarray:
     for column, first in found.repeats.items():
         if first in columns and not _restates(first, column):
             cause = f"{column.label!r} repeats another column"
-            raise refusal(table.header.path, table.header.line, cause)
+            raise table.header.refusal(cause)
     angles = [column.values for column, part in columns.items() if part == "angle"]
     in_degrees = any((abs(own) > _FULL_TURN).any() for own in angles)
     # Sizes without a scale are decibels if they are mostly negative, as LibreVNA's "Magnitude".
@@ -206,7 +208,7 @@ def _lacks_scale(column: Column, part: str) -> bool:
     return is_open or part in ("size", "whole")
 
 
-def _combine(table: Table, parts: Parts, in_degrees: bool, in_db: bool) -> np.ndarray:
+def _combine(table: CsvTable, parts: Parts, in_degrees: bool, in_db: bool) -> np.ndarray:
     """One entry's complex values. The flags say what to make of parts without a scale."""
     header, form = table.header, _form(parts)
     first, *second = (_numbers(table, parts[part], part) for part in form)
@@ -215,7 +217,7 @@ def _combine(table: Table, parts: Parts, in_degrees: bool, in_db: bool) -> np.nd
     (size, turn), (angles,) = form, second
     if turn == "angle" and not (in_degrees or parts[turn].unit) and (abs(angles) > 0).any():
         cause = f"{parts[turn].label!r} could be degrees or radians: add (deg) or (rad) to it"
-        raise refusal(header.path, header.line, cause)
+        raise header.refusal(cause)
     if size == "loss" and np.nansum(np.sign(first)) > 0:
         first = -first  # Programs differ on the sign of a return loss.
     in_db = size in ("db", "loss") or (in_db and _lacks_scale(parts[size], size))
@@ -223,7 +225,7 @@ def _combine(table: Table, parts: Parts, in_degrees: bool, in_db: bool) -> np.nd
     return to_complex(header.path, table.lines, "db" if in_db else "ma", first, degrees)
 
 
-def _numbers(table: Table, column: Column, part: str) -> np.ndarray:
+def _numbers(table: CsvTable, column: Column, part: str) -> np.ndarray:
     """A part's values, in ohms if it is an impedance's."""
     label = read_label(column.label)
     in_ohms = label.quantity in ("z", "reference") or column.label in ("R", "r")
@@ -232,11 +234,11 @@ def _numbers(table: Table, column: Column, part: str) -> np.ndarray:
     power = power_between(unit or wanted, wanted)
     if power is None:
         cause = f"the cells under {column.label!r} are in {unit}: say so in the label"
-        raise refusal(table.header.path, table.header.line, cause)
+        raise table.header.refusal(cause)
     return values * 10.0**power
 
 
-def _reference(table: Table, found: _Sorted, ports: int, notes: Notes) -> np.ndarray:
+def _reference(table: CsvTable, found: _Sorted, ports: int, notes: Notes) -> np.ndarray:
     """The ports' impedances, broadcast to `(N, P)`, from columns or else from remarks."""
     header = table.header
     given = _reference_columns(table, found)
@@ -246,7 +248,7 @@ def _reference(table: Table, found: _Sorted, ports: int, notes: Notes) -> np.nda
             raise refusal(header.path, line, UNKNOWN_REFERENCE)
         outside = (own for own in header.remarks if not table.lines[0] < own[0] < table.lines[-1])
         if stated not in (None, stated_reference(header.path, outside) or REFERENCE_OHMS):
-            raise refusal(header.path, header.line, "a note among the rows changes the reference")
+            raise header.refusal("a note among the rows changes the reference")
         return np.array(stated or REFERENCE_OHMS)
     values = []
     for port in next(iter(found.entries["s"]))[0] if ports == 1 else "12":
@@ -254,7 +256,7 @@ def _reference(table: Table, found: _Sorted, ports: int, notes: Notes) -> np.nda
         real = next((part for part in ("whole", "re") if part in parts), None)
         if not (_form(parts) or real):
             cause = f"the columns give no complete reference impedance for port {port}"
-            raise refusal(header.path, header.line, cause)
+            raise header.refusal(cause)
         own = _combine(table, parts, False, False) if _form(parts) else None
         values.append(_numbers(table, parts[real or ""], "re") if own is None else own)
     ohms = np.stack(values, axis=-1)
@@ -264,7 +266,7 @@ def _reference(table: Table, found: _Sorted, ports: int, notes: Notes) -> np.nda
     return ohms
 
 
-def _reference_columns(table: Table, found: _Sorted) -> dict[str, Parts]:
+def _reference_columns(table: CsvTable, found: _Sorted) -> dict[str, Parts]:
     """By port, or under "" for all. CST repeats the columns after each entry, for its port."""
     labels = [(column, read_label(column.label)) for column in table.columns]
     own = [(label.ports, label.part) for _, label in labels if label.quantity == "reference"]
@@ -277,11 +279,11 @@ def _reference_columns(table: Table, found: _Sorted) -> dict[str, Parts]:
             continue
         if not label.part:
             cause = f"{column.label!r} seems to give the reference, but is not understood"
-            raise refusal(table.header.path, table.header.line, f"{cause}: label it 'Z0 (ohm)'")
+            raise table.header.refusal(f"{cause}: label it 'Z0 (ohm)'")
         port = label.ports[0] if label.ports else last[0] if repeats else ""
         if label.ports or not repeats or last[0] == last[1]:
             first = given.setdefault(found.ports.get(port, port), {}).setdefault(label.part, column)
             if not np.array_equal(first.values, column.values, equal_nan=True):
                 cause = f"{column.label!r} gives a second reference impedance"
-                raise refusal(table.header.path, table.header.line, cause)
+                raise table.header.refusal(cause)
     return given

@@ -34,6 +34,10 @@ class Header:
     delimiter: str
     remarks: list[Line]
 
+    def refusal(self, cause: str) -> ValueError:
+        """The error for a fault of the table as a whole."""
+        return refusal(self.path, self.line, cause)
+
 
 def find_header(path: Path, fits: Callable[[list[str], list[str]], bool]) -> Header | None:
     """The first row that `fits`, given its cells and the next row's. Titles are passed over."""
@@ -125,8 +129,8 @@ def _as_header(text: str, header: Header) -> list[str] | None:
         return None
     for delimiter in ("  ", " ") if header.delimiter == " " else header.delimiter:
         labels = _labels(text, delimiter)
-        is_worded = not any(map(is_number, labels)) and len(labels) > 2
-        if labels == header.labels or (is_worded and is_data_header(labels, [])):
+        is_text = not any(map(is_number, labels)) and len(labels) > 2
+        if labels == header.labels or (is_text and is_data_header(labels, [])):
             return labels
     return None
 

@@ -1,7 +1,7 @@
 """What the labels in a table's header mean.
 
-A label names a quantity, such as S21 or Z, and a part of it, such as "dB" or "real". Every word in
-it has to be in the tables below: a column with any other word never becomes network data.
+A label names a quantity, such as S21 or Z, and a part of it, such as "dB" or "real". Every token in
+it has to be in the tables below: a column with any other token never becomes network data.
 """
 
 import re
@@ -11,7 +11,7 @@ from typing import NamedTuple
 from jaxmatch.formats.remarks import REFERENCE_NAME, assignments
 from jaxmatch.formats.units import is_frequency_unit, known_unit
 
-# The quantity and the part that each word stands for.
+# The quantity and the part that each token stands for.
 _VOCABULARY = {
     ("", "re"): "re real r",
     ("", "im"): "im imag imaginary i",
@@ -29,7 +29,7 @@ _VOCABULARY = {
     ("z", "angle"): "theta",
     ("z", "parallel"): "rp xp parallel",
 }
-_MEANINGS = {word: meaning for meaning, words in _VOCABULARY.items() for word in words.split()}
+_MEANINGS = {token: meaning for meaning, tokens in _VOCABULARY.items() for token in tokens.split()}
 _OHMS = {"ohm": "ohm", "ohms": "ohm", "ω": "ohm", "kohm": "kohm", "kω": "kohm"}
 _FILLERS = {"in", "input", "load", "l", "ant", "antenna", "part", "of", "coefficient", "coeff", "u"}
 _FILLERS |= {"series", "unwrapped", "unwrap", "complex", "absolute"}
@@ -37,7 +37,7 @@ _FILLERS |= {"series", "unwrapped", "unwrap", "complex", "absolute"}
 _QUALIFIED = {"db": {"mag", "size"}, "loss": {"db"}, "mag": {"size"}, "parallel": {"re", "im"}}
 _QUALIFIED |= {"deg": {"angle"}, "rad": {"angle"}}
 
-# Spellings that are brought to the words above, in this order.
+# Spellings that are brought to the tokens above, in this order.
 _RESPELLINGS = {
     r"trc\d+|\btr\d+\b|(?<=\d-)s(?=-)": " ",
     r"(?<=[szy]\d)\(1\)(?=,\d)": "",  # CST's modes
@@ -78,7 +78,7 @@ class Label(NamedTuple):
 
     Attributes:
         quantity: "frequency", "s", "z", "y", "reference", or "derived" for what only restates
-            them. "doubtful" for a parameter with unknown words. Empty for a bare part such as
+            them. "doubtful" for a parameter with unknown tokens. Empty for a bare part such as
             "phase", and for a label that means nothing here.
         part: "re", "im", "mag", "db", "deg", "rad", "loss", "whole" or "parallel"; "size" and
             "angle" if the scale is not given. Empty if the column is no part of a complex value.
@@ -108,7 +108,7 @@ def read_label(label: str) -> Label:
     for name, value in variables.items():
         variables[name], bracket, part = value.partition(") [")
         text += bracket + part[:_LONGEST]
-    meaning = _read_words(text.lower())
+    meaning = _read_tokens(text.lower())
     if not variables:
         return meaning
     is_reference = any(re.fullmatch(REFERENCE_NAME, name.lower()) for name in variables)
@@ -117,9 +117,14 @@ def read_label(label: str) -> Label:
     return meaning._replace(state=tuple(variables.items()))
 
 
+def read_labels(labels: list[str]) -> list[Label]:
+    """The meanings of a row that may be a header. Any numbered traces count as S11."""
+    return list(map(read_label, with_trace_names(labels, ["S11"] * 99)))
+
+
 def is_data_header(labels: list[str], below: list[str]) -> bool:
     """Whether a row names a frequency, and two parts of a value or a whole complex one."""
-    meanings = list(map(read_label, with_trace_names(labels, ["S11"] * 99)))
+    meanings = read_labels(labels)
     if not any(own.quantity == "frequency" for own in meanings):
         return False
     lists_files = any(cell.lower().endswith(".s2p") for cell in below)
@@ -153,26 +158,26 @@ def with_trace_names(labels: list[str], names: list[str]) -> list[str]:
 
 def _frequency_unit(label: str) -> str | None:
     """The unit of a frequency column, empty if it gives none; None for any other column."""
-    words = re.findall(r"[^\W_]+", re.sub(r"(?i)^(f|freq|frequency)([kmg]?hz)$", r"\1 \2", label))
-    words = [word.lower() for word in words if word.lower() != "in"]
-    named = bool(words) and re.fullmatch(r"f|fr[eé]q\w*|frec\w*|stimulus", words[0])
-    rest = words[1:] if named or words[:1] == ["fq"] else words
+    tokens = re.findall(r"[^\W_]+", re.sub(r"(?i)^(f|freq|frequency)([kmg]?hz)$", r"\1 \2", label))
+    tokens = [token.lower() for token in tokens if token.lower() != "in"]
+    named = bool(tokens) and re.fullmatch(r"f|fr[eé]q\w*|frec\w*|stimulus", tokens[0])
+    rest = tokens[1:] if named or tokens[:1] == ["fq"] else tokens
     if len(rest) == 1 and is_frequency_unit(unit := known_unit(rest[0]) or ""):
         return unit
     return "" if named and not rest else None
 
 
-def _read_words(text: str) -> Label:
+def _read_tokens(text: str) -> Label:
     for spelling, plain in _RESPELLINGS.items():
         text = re.sub(spelling, plain, text)
     quantity, ports, match = _find_quantity(text)
     rest = text.replace(match[0], " ", 1) if match else text
-    words = set(re.findall(r"[^\W_]+", rest)) - _FILLERS
-    unit = next((_OHMS[word] for word in words & _OHMS.keys()), "")
-    words -= _OHMS.keys()
-    if words <= _MEANINGS.keys() and (match or words):
-        named = {_MEANINGS[word][0] for word in words} | {"z" if unit else ""}
-        parts = {_MEANINGS[word][1] for word in words} - {""}
+    tokens = set(re.findall(r"[^\W_]+", rest)) - _FILLERS
+    unit = next((_OHMS[token] for token in tokens & _OHMS.keys()), "")
+    tokens -= _OHMS.keys()
+    if tokens <= _MEANINGS.keys() and (match or tokens):
+        named = {_MEANINGS[token][0] for token in tokens} | {"z" if unit else ""}
+        parts = {_MEANINGS[token][1] for token in tokens} - {""}
         parts -= {lesser for part in parts for lesser in _QUALIFIED.get(part, ())}
         if quantity != "reference" and "z" in named:
             # The impedance that an analyser works out from S21 is no entry of a Z matrix.
@@ -182,7 +187,7 @@ def _read_words(text: str) -> Label:
         elif parts & {"re", "im"}:
             parts -= {"mag", "size"}
         if len(parts) <= 1:
-            is_common = not match and len(words - {"deg", "rad", "db"}) <= 1 and "s" not in named
+            is_common = not match and len(tokens - {"deg", "rad", "db"}) <= 1 and "s" not in named
             part = parts.pop() if parts else "whole"
             return Label(quantity or max(named), part, ports, unit, is_common=is_common)
     is_named = match is not None and not text[: match.start()][-1:].isalpha()

@@ -22,7 +22,7 @@ from jaxmatch.formats.numerals import (
 from jaxmatch.formats.problems import Notes, locate, quoted, refusal
 from jaxmatch.formats.tables.header import Header, read_rows, split_cells
 from jaxmatch.formats.tables.labels import read_label
-from jaxmatch.formats.units import known_unit, power_between, rescale, split_label, split_quantity
+from jaxmatch.formats.units import converted, known_unit, split_label, split_quantity
 
 Cells = tuple[int, list[str]]
 
@@ -76,19 +76,19 @@ class Column:
             return self.values, labelled
         if self.has_bare:
             cause = f"only some cells under {self.label!r} are in {self.unit}: give all one unit"
-            raise refusal(header.path, header.line, cause)
+            raise header.refusal(cause)
         return self.values, self.unit or ""
 
 
-class Table(NamedTuple):
-    """The columns under one header, and each row's line `(N,)`."""
+class CsvTable(NamedTuple):
+    """The columns of a CSV file under one header, and each row's line `(N,)`."""
 
     header: Header
     columns: list[Column]
     lines: np.ndarray
 
 
-def read_tables(header: Header, notes: Notes) -> list[Table]:
+def read_tables(header: Header, notes: Notes) -> list[CsvTable]:
     """The table under a header, and any that follow it in its file."""
     try:
         tables, left_out = _read_tables(header, Numerals(header.path))
@@ -112,7 +112,7 @@ def is_units_row(cells: list[str]) -> bool:
     return any(cells) and all(map(known_unit, units))
 
 
-def _read_tables(first: Header, numerals: Numerals) -> tuple[list[Table], list[int]]:
+def _read_tables(first: Header, numerals: Numerals) -> tuple[list[CsvTable], list[int]]:
     left_out: list[int] = []
     tables = [
         _read_table(header, rows, numerals, left_out)
@@ -125,7 +125,7 @@ def _read_tables(first: Header, numerals: Numerals) -> tuple[list[Table], list[i
 
 def _read_table(
     header: Header, rows: Iterator[tuple[Header, int, str]], numerals: Numerals, left_out: list[int]
-) -> Table:
+) -> CsvTable:
     columns = [Column(label) for label in header.labels]
     top = _take_units(header, rows, columns)
     batch, all_lines, all_values = [top, *islice(rows, BATCH)], [], []
@@ -147,7 +147,7 @@ def _read_table(
         batch = following
     for column, pieces in zip(columns, zip(*all_values, strict=True), strict=True):
         column.values = np.concatenate(pieces)
-    return Table(header, columns, np.concatenate(all_lines))
+    return CsvTable(header, columns, np.concatenate(all_lines))
 
 
 def _take_units(
@@ -165,7 +165,7 @@ def _take_units(
                     column.label += f" ({unit})"
         elif any(cells):
             return row
-    raise refusal(header.path, header.line, "there are no rows under the header")
+    raise header.refusal("there are no rows under the header")
 
 
 def _plain_rows(
@@ -205,14 +205,14 @@ def _fitted(header: Header, line: int, cells: list[str]) -> Cells:
 def _summaries(rows: list[Cells], top: list[str], is_last: bool) -> set[int]:
     """The lines of totals and other statistics.
 
-    A state may be called "min" and a note may say "average". So such a word counts only where a
+    A state may be called "min" and a note may say "average". So such a token counts only where a
     number belongs, or in the rows that close a table with a total or a mean.
     """
     distinct = {cell for _, cells in rows for cell in cells if not cell[-1:].isdigit()}
-    words = {cell: match for cell in distinct - set(top) if (match := _SUMMARY.fullmatch(cell))}
+    tokens = {cell: match for cell in distinct - set(top) if (match := _SUMMARY.fullmatch(cell))}
     found, closing, is_closed = set(), set(), False
-    for line, cells in reversed(rows if words else []):
-        own = [(at, words[cell]) for at, cell in enumerate(cells) if cell in words]
+    for line, cells in reversed(rows if tokens else []):
+        own = [(at, tokens[cell]) for at, cell in enumerate(cells) if cell in tokens]
         if any(match["total"] or is_number("".join(top[at : at + 1])) for at, match in own):
             found.add(line)
         is_last &= bool(own) or not any(cells)
@@ -262,10 +262,10 @@ def _read_cell(numerals: Numerals, line: int, cell: str, column: Column) -> comp
         column.has_other_text |= cell != column.text[1]
         return math.nan
     column.unit = column.unit or unit
-    if (power := power_between(unit, column.unit)) is None:
+    if (scaled := converted(value, unit, column.unit)) is None:
         cause = f"{quoted(cell)} is not in {column.unit}, like the cells above"
         raise refusal(numerals.origin, line, cause)
-    return float(rescale(np.array(value), power))
+    return float(scaled)
 
 
 def _find_grouping(header: Header) -> str:
