@@ -4,7 +4,7 @@ import contextlib
 import subprocess
 import sys
 from pathlib import Path
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -97,6 +97,25 @@ class Reactance(NamedTuple):
         z = 1j * jnp.asarray(self.scale * controls[..., 0] + 0 * frequency, complex)
         rows = jnp.stack([z / (2 + z), 2 / (2 + z), 2 / (2 + z), z / (2 + z)], axis=-1)
         return rows.reshape(*z.shape, 2, 2)
+
+
+def wrapped(model, *names, **own):
+    """A user's wrapper that changes nothing, and passes on the named members; "*" for all."""
+
+    class Wrapper(NamedTuple):
+        inner: Any
+
+        def s_params(self, frequency, controls):
+            return self.inner.s_params(frequency, controls)
+
+        def __getattr__(self, name):
+            if name in own:
+                return own[name]
+            if name in ("domain", *names) or "*" in names:
+                return getattr(self.inner, name)
+            raise AttributeError(name)
+
+    return Wrapper(model)
 
 
 class NotAPytree:

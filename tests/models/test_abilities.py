@@ -6,31 +6,23 @@ import re
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import measure
 from jaxmatch.models.abilities import Abilities, abilities, warn_if_hiding
 from jaxmatch.models.inverse import WithInverse
-from tests.helpers import DATA, ROOT, Reactance
-
-
-def wrapped(model, *names, **own):
-    """A user's wrapper that changes nothing, and passes on the named members; "*" for all."""
-
-    class Wrapper(NamedTuple):
-        inner: Any
-
-        def s_params(self, frequency, controls):
-            return self.inner.s_params(frequency, controls)
-
-        def __getattr__(self, name):
-            if name in own:
-                return own[name]
-            if name in ("domain", *names) or "*" in names:
-                return getattr(self.inner, name)
-            raise AttributeError(name)
-
-    return Wrapper(model)
+from jaxmatch.solvers.problem import Goal
+from jaxmatch.solvers.stages.words import EveryWord, Prefer
+from tests.fitting.benches import SLIDE, slide_screw
+from tests.helpers import (
+    DATA,
+    ROOT,
+    Reactance,
+    random_loads,
+    wrapped,
+)
 
 
 def stored(name):
@@ -111,3 +103,35 @@ def test_a_fitted_model_is_found_behind_a_bound_method(compact):
 
     with pytest.warns(UserWarning, match="Borrowed holds a NeuralModel"):
         jm.Tracker(Borrowed(compact.s_params, compact.domain))
+
+
+def test_no_wrapper_silently_marks_an_unmeasured_position_or_frequency_ok():
+    # As in a slide-screw tuner's file: each frequency has its own probe, and the other is parked.
+    states = jm.suggest_states(SLIDE, 120)
+    low, high = (measure(slide_screw, SLIDE, states, np.array([f]), 1e-4) for f in (1e9, 4e9))
+    controls = np.vstack([np.insert(low.controls, 2, 0, 1), np.insert(high.controls, 1, 0, 1)])
+    sweep = jm.Sweep(np.r_[low.frequency, high.frequency], controls, np.r_[low.s, high.s])
+    model, frequency = jm.fit(sweep, "table"), np.repeat([1e9, 2e9], 20)
+
+    def match(*passed):
+        solver = jm.solvers.Grid(points=16)
+        loads = random_loads(40, radius=0.5)
+        result = jm.match_load(wrapped(model, *passed), frequency, loads, solver=solver)
+        measured = (frequency == 1e9) & (np.asarray(result.controls)[:, 2] == 0)
+        return np.asarray(result.status) == jm.Status.OK, measured
+
+    ok, measured = match("*")
+    assert measured[:20].all() and ok[:20].mean() > 0.5 and not ok[20:].any()
+    with pytest.warns(UserWarning, match="hides its measured ranges"):
+        ok, measured = match("accuracy")
+    assert not ok[~measured].any()
+    with pytest.warns(UserWarning, match="hides its error") as caught:
+        ok, measured = match()
+    assert [each.filename for each in caught] == [__file__]
+    assert ok[~measured].any()  # Hence the warning.
+
+
+def test_a_wrapper_round_a_switched_model_has_every_word_tried():
+    model, solver = stored("switched"), jm.solvers.Newton()
+    for outer in (model, wrapped(model, "*")):
+        assert [type(stage) for stage in solver._stages(outer, Goal())] == [EveryWord, Prefer]

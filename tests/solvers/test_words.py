@@ -15,7 +15,7 @@ from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages import words
 from jaxmatch.solvers.stages.base import Search
 from jaxmatch.solvers.stages.word_tree import argmin_of_groups, leaf_powers, terminated
-from tests.helpers import numpy_gain, numpy_gamma, random_loads
+from tests.helpers import numpy_gain, numpy_gamma, random_loads, wrapped
 
 
 def circular(rng, *shape):
@@ -97,7 +97,8 @@ def test_the_best_of_all_words_leads_the_shortlist(goal, block, at_once, monkeyp
 
     def shortlist(frequency, load):
         search = Search(np.zeros(5), np.inf, np.int32(0), np.int32(0), None, 0.0)
-        return words.EveryWord().apply(Problem(model, frequency, load, goal), search).starts
+        problem = Problem(wrapped(model, "*"), frequency, load, goal)
+        return words.EveryWord().apply(problem, search).starts
 
     monkeypatch.setattr(words, "_BLOCK", block)
     monkeypatch.setitem(words._BLOCKS_AT_ONCE, "cpu", at_once)
