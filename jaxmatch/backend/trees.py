@@ -1,17 +1,12 @@
 """Helpers for pytrees."""
 
-import inspect
-from collections.abc import Callable
-from functools import wraps
-from typing import Any, Concatenate, Generic, ParamSpec, TypeVar
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
-R = TypeVar("R")
-P = ParamSpec("P")
 
 # The structure of a pytree, its static leaves with their places, and the structure's hash. Some
 # versions of JAX find two dataclasses with the same fields equal, and only the hash differs.
@@ -56,19 +51,6 @@ class Partitioned(Generic[T]):
     @classmethod
     def tree_unflatten(cls, static: Static, arrays: Any) -> "Partitioned[T]":
         return cls(list(arrays), static)
-
-
-def model_jit(function: Callable[Concatenate[T, P], R]) -> Callable[Concatenate[T, P], R]:
-    """`jax.jit` for a function whose first argument is a model, whatever its leaves are."""
-    compiled = jax.jit(lambda parts, *rest, **named: function(parts.whole(), *rest, **named))
-    first = next(iter(inspect.signature(function).parameters))
-
-    @wraps(function)
-    def call(*arguments: Any, **named: Any) -> R:
-        model, *rest = arguments or [named.pop(first)]
-        return compiled(Partitioned.of(model), *rest, **named)
-
-    return call
 
 
 def is_traced(value: object) -> bool:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.programs import model_jit
 from jaxmatch.circuits import chain
 from jaxmatch.circuits.elements import Element, Tunable, in_series
 from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state
@@ -89,7 +90,7 @@ def ladder(arms: Sequence[Arm], band: tuple[float, float]) -> Ladder:
     return Ladder(tuple(arms), Domain(band, controls))
 
 
-@jax.jit
+@model_jit
 def _s_params(circuit: Ladder, frequency: jax.Array, controls: jax.Array) -> jax.Array:
     return chain.chain_to_s(circuit._chain(frequency, controls))
 

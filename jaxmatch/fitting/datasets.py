@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from jaxmatch.backend.trees import model_jit
+from jaxmatch.backend.programs import model_jit
 from jaxmatch.domain import AnyArray, ArrayLike, Control, Domain, Model, nearest_setting, real_array
 from jaxmatch.measurements import Sweep
 from jaxmatch.reflection import input_reflection

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch.backend.programs import keep_programs
 from jaxmatch.backend.trees import ARRAYS, Partitioned, is_traced
 from jaxmatch.domain import Model
 from jaxmatch.models.abilities import is_model
@@ -34,6 +35,7 @@ def checked_model(model: Model) -> Partitioned[Model]:
                 "class a NamedTuple, a flax.struct.dataclass or an equinox.Module, with other "
                 "fields static"
             )
+    keep_programs(model.domain, model)
     return parts
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import jax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from jaxmatch.backend.programs import domain_jit
 from jaxmatch.backend.trees import Partitioned
 from jaxmatch.domain import Model
 from jaxmatch.match.batching import Job, Plan, run_batch
@@ -40,7 +41,8 @@ def _with_slopes(
     slopes = {}
     if result.status.size and any(each is not None for each in moves):
         flat = plan.placement.gathered(result.controls).reshape(result.status.size, -1)
-        slopes = _slopes(job.model, job.table, flat, moves, plan.goal, plan.layout)
+        push_forward = domain_jit(job.model.whole().domain, _slopes, static_argnums=(4, 5))
+        slopes = push_forward(job.model, job.table, flat, moves, plan.goal, plan.layout)
 
     def slope_of(name: str, field: jax.Array) -> Any:
         if name in slopes:
@@ -50,7 +52,6 @@ def _with_slopes(
     return result, MatchResult(*map(slope_of, result._fields, result))
 
 
-@partial(jax.jit, static_argnums=(4, 5))
 def _slopes(
     model: Partitioned[Model],
     table: jax.Array | list[jax.Array],

@@ -70,7 +70,7 @@ def smooth(model: Model) -> np.ndarray:
     return np.array([lumped or control.levels is None for control in model.domain.controls])
 
 
-def s_and_slopes(
+def s_and_jacobian(
     model: Model, frequency: Float[Array, ""], controls: Float[Array, " K"]
 ) -> tuple[Complex[Array, "2 2"], Complex[Array, "1+K 2 2"]]:
     """S, and its Jacobian: f ∂S/∂f, and then each ∂S/∂c.
@@ -126,7 +126,7 @@ def strays(
     """
 
     def effects(controls: jax.Array) -> tuple[jax.Array, ...]:
-        s, jacobian = s_and_slopes(model, frequency, controls)
+        s, jacobian = s_and_jacobian(model, frequency, controls)
         waves = Waves.of(s, load)
         of_scales = waves.shifts(jacobian)[1:] * controls.astype(s.dtype)
         t = s[0, 1] * s[1, 0] * waves.loop**2

@@ -12,6 +12,7 @@ import numpy as np
 from flax import struct
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
+from jaxmatch.backend.programs import model_jit
 from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, nearest_level, real_array
 from jaxmatch.models.accuracy import UNKNOWN, Accuracy
 from jaxmatch.models.cables import Cables
@@ -136,7 +137,7 @@ class WordAccuracy(Accuracy):
         """
         if controls is None:
             return Accuracy.sigma_at(self, frequency)
-        return _in_blocks(_sigma_at, self, *broadcast_state(self.domain, frequency, controls))
+        return _in_blocks(self, _sigma_at, *broadcast_state(self.domain, frequency, controls))
 
     def sigma_of(self, solved: Solved, frequency: jax.Array, controls: jax.Array) -> jax.Array:
         """`sigma_at`, where the network is solved already.
@@ -225,7 +226,7 @@ class SwitchedModel(FittedModel):
 
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
-        return _in_blocks(_s_params, self, *broadcast_state(self.domain, frequency, controls))
+        return _in_blocks(self, _s_params, *broadcast_state(self.domain, frequency, controls))
 
     @property
     def switched(self) -> "SwitchedModel":
@@ -270,9 +271,9 @@ def _sigma_at(accuracy: WordAccuracy, frequency: jax.Array, controls: jax.Array)
     return accuracy.sigma_of(solved, frequency, controls)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(model_jit, static_argnums=1)
 def _in_blocks(
-    function: Callable[..., jax.Array], owner: Any, frequency: jax.Array, controls: jax.Array
+    owner: Any, function: Callable[..., jax.Array], frequency: jax.Array, controls: jax.Array
 ) -> jax.Array:
     """`function(owner, frequency, controls)`. A word takes kilobytes, so many take turns."""
     shape, count = np.broadcast_shapes(frequency.shape, controls.shape[:-1]), controls.shape[-1]

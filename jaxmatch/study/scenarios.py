@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxmatch.backend.loops import map_blocks
-from jaxmatch.backend.trees import model_jit
+from jaxmatch.backend.programs import model_jit
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.fitting.datasets import random_frequencies, random_settings
 from jaxmatch.reflection import input_reflection, recover_load

@@ -7,7 +7,7 @@ matcher find a few settings, and `decide` takes one. All four are written for on
 import math
 import warnings
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
 from typing import Annotated, Any, NamedTuple
 
 import jax
@@ -18,6 +18,7 @@ from jaxmatch import rows
 from jaxmatch.backend.compiler import is_tracing, tuned_jit
 from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.programs import domain_jit, keep_programs
 from jaxmatch.backend.trees import Partitioned, is_traced, select
 from jaxmatch.domain import ArrayLike, Model, nearest_setting, real_array
 from jaxmatch.match import LIMIT, match_load
@@ -108,6 +109,7 @@ class Tracker:
         check_options(Goal(), pool)
         self._parts, self.phase, self._pool = checked_model(model), bool(phase), pool
         warn_if_hiding(model, stacklevel=2)
+        keep_programs(model.domain, self)
         self._assumed = Assumptions(*map(partial(_checked, model), Assumptions._fields, given))
 
     @property
@@ -118,7 +120,8 @@ class Tracker:
     def init(self, frequency: ArrayLike) -> Belief:
         """A state that has seen no reading, with one belief for each `frequency` `(...)` in Hz."""
         frequency = _real(rows.numbers("frequency", frequency))
-        return _init(self, frequency, _batch_shape(self, frequency=frequency))
+        shape = _batch_shape(self, frequency=frequency)
+        return domain_jit(self.model.domain, _init, static_argnums=2)(self, frequency, shape)
 
     def update(
         self, state: Belief, reading: ArrayLike, controls: ArrayLike
@@ -151,8 +154,9 @@ class Tracker:
         )
         given = rows.join(_Input, lines)
         if is_tracing() or any(map(is_traced, jax.tree.leaves((self, state, given)))):
-            return _traceable(self, state, given, shape)
-        state, result = _outermost()(self, state, given, shape)
+            return domain_jit(domain, _update, static_argnums=3)(self, state, given, shape)
+        update = domain_jit(domain, _update, tuned_jit, static_argnums=3)
+        state, result = update(self, state, given, shape)
         given, assumed, status = jax.device_get((given, self._assumed, result.status))
         negative = {"with a negative |Γ|": _is_negative(self.phase, assumed, given.reading)}
         if message := rows.describe_bad_rows(domain, given, status, **negative):
@@ -173,7 +177,6 @@ class Tracker:
         return f"Tracker({type(self.model).__name__}, phase={self.phase}, {given})"
 
 
-@partial(jax.jit, static_argnums=2)
 def _init(tracker: Tracker, frequency: jax.Array, shape: tuple[int, ...]) -> Belief:
     one = packed(blank(tracker.model.domain, tracker.phase))
     state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
@@ -214,14 +217,6 @@ def _block(tracker: Tracker) -> int:
         return _CPU_BLOCK // hypotheses
     covariance = 4 * unknown_count(tracker.model.domain) ** 2
     return max(1, int((tracker._pool or Pool()).memory) // (_COVARIANCES * hypotheses * covariance))
-
-
-_traceable = jax.jit(_update, static_argnums=3)
-
-
-@cache
-def _outermost() -> Callable[..., tuple[Belief, MatchResult]]:
-    return tuned_jit(_update, static_argnums=3)
 
 
 def _learn(

@@ -16,7 +16,14 @@ import numpy as np
 from jaxtyping import Array, Complex, Float, Scalar
 
 from jaxmatch.domain import Domain, Model, real_array
-from jaxmatch.match.tolerance import Waves, power, reciprocal, s_and_slopes, smooth, spread_of_parts
+from jaxmatch.match.tolerance import (
+    Waves,
+    power,
+    reciprocal,
+    s_and_jacobian,
+    smooth,
+    spread_of_parts,
+)
 from jaxmatch.match.uncertainty import LEAST_ABSORPTION, model_sigma
 from jaxmatch.rows import PLAUSIBLE, POSITIVE, Check
 
@@ -93,7 +100,7 @@ class Site(NamedTuple):
     @staticmethod
     def at(model: Model, frequency: Scalar, controls: Float[Array, " K"]) -> "Site":
         sigma = model_sigma(model, frequency, controls)
-        return Site(controls, *s_and_slopes(model, frequency, controls), sigma)
+        return Site(controls, *s_and_jacobian(model, frequency, controls), sigma)
 
 
 class Linearisation(NamedTuple):

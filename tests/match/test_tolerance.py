@@ -12,7 +12,7 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.match.pipeline import recover, report, try_setting
-from jaxmatch.match.tolerance import Waves, persistence, s_and_slopes, spread_of_parts
+from jaxmatch.match.tolerance import Waves, persistence, s_and_jacobian, spread_of_parts
 from jaxmatch.models.cables import Cables
 from jaxmatch.reflection import TwoPort
 from jaxmatch.rows import Rows
@@ -65,7 +65,7 @@ def spreads(model, s, jacobian):
 
 
 def linearised(model):
-    return jax.jit(jax.vmap(partial(s_and_slopes, model, jnp.float32(FREQUENCY))))(TUNED)
+    return jax.jit(jax.vmap(partial(s_and_jacobian, model, jnp.float32(FREQUENCY))))(TUNED)
 
 
 def test_the_waves_obey_s_and_weigh_it_as_its_derivative_does():

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxmatch.backend.programs import model_jit
 from jaxmatch.domain import Domain
 from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.switched.design import bank_states, bit_count, states_advised
@@ -76,7 +77,7 @@ def weak_share(model: SwitchedModel) -> float:
     return float(np.mean(sigma[useful] > WEAK))
 
 
-@jax.jit
+@model_jit
 def _probe(model: SwitchedModel, frequency: jax.Array, words: jax.Array) -> tuple[jax.Array, ...]:
     return abs(model.s_params(frequency, words)[:, 1, 0]), model.accuracy.sigma_at(frequency, words)
 

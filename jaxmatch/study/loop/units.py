@@ -1,12 +1,14 @@
 """Simulated units: each with its own parts, its own sensor and its own load."""
 
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 
 from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.programs import model_jit
 from jaxmatch.backend.trees import Partitioned
 from jaxmatch.circuits.ladders import Ladder
 from jaxmatch.domain import ArrayLike, Domain, Model, real_array
@@ -19,6 +21,12 @@ REALISTIC: dict[str, Any] = {"noise": 1e-2, "directivity": 0.03, "tolerance": 0.
 _BLOCK_ROWS = 4096
 _MOST_DRAWS = 1000
 _NEWTON_STEPS, _MATCHED = 4, 0.005
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def _units_jit(function: Function) -> Function:
+    return cast(Function, model_jit(function, lambda units: units._domain()))
 
 
 @struct.dataclass
@@ -45,26 +53,26 @@ class Units:
 
         def replace(self, **fields: object) -> Self: ...
 
-    @jax.jit
+    @_units_jit
     def s_params(self, controls: ArrayLike) -> jax.Array:
         """Each unit's true S, `(N, 2, 2)`, at its frequency and at `controls` `(N, K)`."""
         rows = self._circuits, self.frequency, self._scales * self._each(controls)
         each = jax.vmap(lambda circuit, *state: circuit.whole().s_params(*state))
         return map_blocks(lambda part: each(*part), rows, jnp.int32(len(self._scales)), _BLOCK_ROWS)
 
-    @jax.jit
+    @_units_jit
     def reflection(self, controls: ArrayLike) -> jax.Array:
         """The true Γ `(N,)`, by which a setting is scored."""
         return input_reflection(self.s_params(controls), self.gamma_load)
 
-    @jax.jit
+    @_units_jit
     def read(self, controls: ArrayLike, key: jax.Array) -> jax.Array:
         """The complex reading `(N,)`. Its `abs` is what an SWR bridge gives."""
         gamma, (e1, e2, e3) = self.reflection(controls), self._sensor.T
         noise = _circular(key, gamma.shape, self._noise)
         return e1 + (1 + e2) * gamma / (1 - e3 * gamma) + noise
 
-    @jax.jit
+    @_units_jit
     def drifted(self, drift: ArrayLike, key: jax.Array) -> "Units":
         """The units after a random move of each load, of σ `drift` as in `Tracker`.
 
@@ -94,7 +102,7 @@ class Units:
             best_controls=jnp.where(followed[:, None], best[-1], self.best_controls),
         )
 
-    @jax.jit
+    @_units_jit
     def jumped(self, key: jax.Array) -> "Units":
         """The units with new loads, drawn from all that they can match."""
         best = random_settings(self._domain(), len(self.frequency), key)
@@ -167,7 +175,7 @@ def make_units(
     raise ValueError(f"too few of the loads that this tuner matches are within |Γ| = {largest:g}")
 
 
-@jax.jit
+@_units_jit
 def _draw_loads(units: Units, key: jax.Array, largest: jax.Array) -> Units:
     """New frequencies and loads, for the units whose load is not within `largest`."""
     domain, count = units._domain(), len(units.frequency)
