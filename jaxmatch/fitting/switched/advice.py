@@ -78,7 +78,7 @@ def weak_share(model: SwitchedModel) -> float:
 
 
 @model_jit
-def _probe(model: SwitchedModel, frequency: jax.Array, words: jax.Array) -> tuple[jax.Array, ...]:
+def _probe(model: SwitchedModel, frequency: np.ndarray, words: np.ndarray) -> tuple[jax.Array, ...]:
     return abs(model.s_params(frequency, words)[:, 1, 0]), model.accuracy.sigma_at(frequency, words)
 
 

@@ -176,7 +176,7 @@ def make_units(
 
 
 @_units_jit
-def _draw_loads(units: Units, key: jax.Array, largest: jax.Array) -> Units:
+def _draw_loads(units: Units, key: jax.Array, largest: float) -> Units:
     """New frequencies and loads, for the units whose load is not within `largest`."""
     domain, count = units._domain(), len(units.frequency)
     first, second = jax.random.split(key)
