@@ -38,7 +38,7 @@ from .reflection import transducer_gain as transducer_gain
 from .report.write import reproduce as reproduce
 from .result import MatchResult as MatchResult
 from .result import Status as Status
-from .solvers.driver import Pool as Pool
+from .solvers.pool import Pool as Pool
 from .study.loop.units import Units as Units
 from .study.loop.units import make_units as make_units
 from .study.scenarios import Scenarios as Scenarios

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 
 from jaxmatch.backend.pairs import Pair, join
 from jaxmatch.domain import ArrayLike
@@ -20,10 +21,12 @@ class TwoPort(NamedTuple):
 
     @staticmethod
     def of(s: ArrayLike) -> "TwoPort":
-        parts = Pair.of(s)
-        if parts.re.shape[-2:] != (2, 2):
-            raise ValueError(f"S must have shape (..., 2, 2), got {parts.re.shape}")
-        return TwoPort(parts[..., 0, 0], parts[..., 0, 1], parts[..., 1, 0], parts[..., 1, 1])
+        s = jnp.asarray(s, complex)
+        if s.shape[-2:] != (2, 2):
+            raise ValueError(f"S must have shape (..., 2, 2), got {s.shape}")
+        # Flattened first, which cancels a model's own reshape. A TPU would copy for it.
+        entries = Pair.of(s.reshape(*s.shape[:-2], 4))
+        return TwoPort(*(entries[..., place] for place in range(4)))
 
     def matrix(self) -> jax.Array:
         entries = join(*(entry.complex() for entry in self))

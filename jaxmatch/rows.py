@@ -219,9 +219,7 @@ def cleaned(domain: Domain, row: Row, **stand_ins: Any) -> tuple[Row, jax.Array]
     return row._replace(**fields), valid
 
 
-def describe_bad_rows(
-    domain: Domain, rows: NamedTuple, status: np.ndarray, **faults: Any
-) -> str:
+def describe_bad_rows(domain: Domain, rows: NamedTuple, status: np.ndarray, **faults: Any) -> str:
     """The warning for a batch on the host; empty if no row is `INVALID`.
 
     `faults` has the text and the mask of any cause that no single field shows.

@@ -66,7 +66,9 @@ def compile_for(chip: str, run: Run) -> Any:
             raise RuntimeError(f"set these before the TPU library starts: {NO_TPU_HOST}")
         topology = topologies.get_topology_desc("v5e:2x2", "tpu")
     else:
-        topology = topologies.get_topology_desc(platform="cuda", target_config=_T4, topology="1x1x1")
+        topology = topologies.get_topology_desc(
+            platform="cuda", target_config=_T4, topology="1x1x1"
+        )
     there = jax.sharding.SingleDeviceSharding(topology.devices[0])
     types = map(jax.typeof, run.arguments)
     shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype, sharding=there) for each in types]

@@ -54,7 +54,9 @@ def _named(
                 jax.debug.callback(lambda: counts.update([name]))
             return interpret(body, values, name)
 
-        shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in body.in_avals]
+        shapes = [
+            jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in body.in_avals
+        ]
         return jax.make_jaxpr(run)(*shapes)
 
     def apply(equation: Any, values: list[Any], name: str) -> list[Any]:

@@ -1,6 +1,7 @@
 """A matcher as a StableHLO file that runs without this package."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jaxmatch.domain import Model
 from jaxmatch.io.atomic import PathLike, check_writable, write_atomically
 from jaxmatch.match import match_batch
-from jaxmatch.solvers.driver import ACCELERATOR_POOL, CPU_POOL
+from jaxmatch.solvers.pool import Pool, default_pool
 
 
 def export_matcher(
@@ -31,7 +32,8 @@ def export_matcher(
         model: The tuner.
         path: The file.
         batch_size: N.
-        platforms: Any of "cpu", "cuda", "rocm" and "tpu". None needs to be present.
+        platforms: Any of "cpu", "cuda", "rocm" and "tpu". None needs to be present. Each gets
+            its own schedule, unless you give a `pool`.
         **options: Fixed arguments of `match_batch`, such as `solver` and `noise`.
 
     Examples:
@@ -48,10 +50,18 @@ def export_matcher(
     platforms = [platforms] if isinstance(platforms, str) else list(platforms)
     if not platforms or not set(platforms) <= {"cpu", "cuda", "rocm", "tpu"}:
         raise ValueError(f"platforms must be some of cpu, cuda, rocm and tpu, got {platforms}")
-    options.setdefault("pool", CPU_POOL if platforms == ["cpu"] else ACCELERATOR_POOL)
+    chosen = options.pop("pool", None)
+    pools = {platform: chosen or default_pool(platform) for platform in platforms}
+
+    def match(pool: Pool, *readings: jax.Array) -> dict:
+        return match_batch(model, *readings, pool=pool, **options)._asdict()
 
     def matcher(frequency: jax.Array, gamma_in: jax.Array, controls: jax.Array) -> dict:
-        return match_batch(model, frequency, gamma_in, controls, **options)._asdict()
+        first = pools[platforms[0]]
+        unlike = {name: partial(match, pool) for name, pool in pools.items() if pool != first}
+        return jax.lax.platform_dependent(
+            frequency, gamma_in, controls, default=partial(match, first), **unlike
+        )
 
     exported = jax.export.export(jax.jit(matcher), platforms=platforms)(
         jax.ShapeDtypeStruct((batch_size,), jnp.float32),

@@ -20,7 +20,7 @@ from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver, named_solver
 from jaxmatch.solvers.closed_form import ClosedForm
-from jaxmatch.solvers.driver import Pool
+from jaxmatch.solvers.pool import Pool, default_pool
 from jaxmatch.solvers.problem import Goal
 
 LIMIT = 0.2
@@ -141,6 +141,7 @@ def _match(
     job = Job(placement.gathered(parts), checked_solver(solver), packed.table, checked_seed(key))
     brief = isinstance(named_solver(solver) or best_solver(model, goal), ClosedForm)
     quick = abilities(model).quick_compile
+    pool = pool or default_pool(placement.platform)
     plan = Plan(goal, packed.layout, packed.shape, pool, placement, quick, brief)
     if any(map(is_traced, jax.tree.leaves(job))):
         result = differentiable_batch(job, plan)

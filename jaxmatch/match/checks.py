@@ -13,7 +13,7 @@ from jaxmatch.models.abilities import is_model
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import named_solver
-from jaxmatch.solvers.driver import Pool
+from jaxmatch.solvers.pool import Pool
 from jaxmatch.solvers.problem import ACROSS, OBJECTIVES, Goal
 
 _NO_SEED = np.zeros(2, np.uint32)

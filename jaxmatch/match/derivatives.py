@@ -14,6 +14,7 @@ from jaxmatch.match.implicit import local_matcher
 from jaxmatch.match.packing import Layout
 from jaxmatch.result import MatchResult
 from jaxmatch.solvers.ideal import Ideal
+from jaxmatch.solvers.pool import Pool
 from jaxmatch.solvers.problem import Goal
 
 
@@ -41,8 +42,8 @@ def _with_slopes(
     slopes = {}
     if result.status.size and any(each is not None for each in moves):
         flat = plan.placement.gathered(result.controls).reshape(result.status.size, -1)
-        push_forward = domain_jit(job.model.whole().domain, _slopes, static_argnums=(4, 5))
-        slopes = push_forward(job.model, job.table, flat, moves, plan.goal, plan.layout)
+        push_forward = domain_jit(job.model.whole().domain, _slopes, static_argnums=(4, 5, 6))
+        slopes = push_forward(job.model, job.table, flat, moves, plan.goal, plan.layout, plan.pool)
 
     def slope_of(name: str, field: jax.Array) -> Any:
         if name in slopes:
@@ -59,13 +60,14 @@ def _slopes(
     moves: list[jax.Array | None],
     goal: Goal,
     layout: Layout,
+    pool: Pool,
 ) -> dict[str, jax.Array]:
     """How the result's real and complex fields move, as the model's arrays and the table do."""
     values, structure = jax.tree.flatten((model, table))
     moving = [place for place, move in enumerate(moves) if move is not None]
 
     with jax.default_matmul_precision("highest"):
-        nearby = local_matcher(model.whole(), goal, layout.unpack(table), controls)
+        nearby = local_matcher(model.whole(), goal, layout.unpack(table), controls, pool)
 
         def match(*moved: jax.Array) -> dict[str, jax.Array]:
             changed = dict(zip(moving, moved, strict=True))

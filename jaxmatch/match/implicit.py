@@ -30,12 +30,12 @@ from jaxmatch.match.pipeline import (
     try_setting,
 )
 from jaxmatch.reflection import TwoPort
+from jaxmatch.solvers.pool import Demand, Pool
 from jaxmatch.solvers.problem import Goal, Problem
 
 # An answer is a root if Γ is under this, and Newton's step under this share of each range.
 _NEARLY_ZERO = 0.02
 _NEAR_ROOT = 0.002
-_ROWS_AT_ONCE = 1024
 _TINY = 1e-20
 
 _Tuned = tuple[TwoPort, jax.Array]
@@ -68,7 +68,7 @@ class _Survey(NamedTuple):
 
 
 def local_matcher(
-    model: Model, goal: Goal, rows: Rows, controls: jax.Array
+    model: Model, goal: Goal, rows: Rows, controls: jax.Array, pool: Pool
 ) -> Callable[[Model, Rows], dict[str, jax.Array]]:
     """A function with the first derivatives of the matcher that answered these rows so."""
     smooth = np.array([control.levels is None for control in model.domain.controls])
@@ -93,7 +93,9 @@ def local_matcher(
         return _Survey(sound, estimate.is_informative().all(), present, there, slopes, root)
 
     count = jnp.int32(len(controls))
-    trials = map_blocks(lambda x: jax.vmap(evaluate)(*x), (rows, controls), count, _ROWS_AT_ONCE)
+    demand = Demand(2 * (2 + int(smooth.sum())) * rows.frequency[0].size)
+    block = pool.buckets(model, demand, len(controls))[0].slots
+    trials = map_blocks(lambda x: jax.vmap(evaluate)(*x), (rows, controls), count, block)
     known = jax.vmap(survey)(rows, controls, *trials)
     sound = known.sound
     # A sound row stands in for the others, since a NaN would pass through a slope of zero.
@@ -117,7 +119,7 @@ def local_matcher(
         there = _known_as(known.there, there)
 
         problems = Problem(model, rows.frequency, load, goal)
-        minima = moves_of_minima(problems, controls, sound & ~known.root.found, smooth)
+        minima = moves_of_minima(problems, controls, sound & ~known.root.found, smooth, pool)
         change, answers = change_of(there[0].input_reflection(load)), list(controls.T)
         for number, index in enumerate(np.flatnonzero(smooth)):
             move = minima[:, index]

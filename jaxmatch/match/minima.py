@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
 
-from jaxmatch.backend.loops import running_total, work_off
 from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.queue import Work, work_off
 from jaxmatch.backend.trees import Partitioned, select, varying_like
+from jaxmatch.solvers.pool import Demand, Pool
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.quadratic import (
     SOFTNESS,
@@ -27,8 +28,8 @@ _FINEST_MOVE = 1e-5
 _SETTLED = 1e-3
 _NEAR_MINIMUM = 0.25
 # That takes second derivatives, so only the rows that need them go, a few at a time.
-_BUCKET = 64
-_BLOCKS = 16
+_RARITY = 128
+_RARITY_OF_BLOCKS = 16
 
 
 class _Refinement(NamedTuple):
@@ -42,7 +43,7 @@ class _Refinement(NamedTuple):
 
 
 def moves_of_minima(
-    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray
+    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray, pool: Pool
 ) -> jax.Array:
     """Zeros `(N, K)` whose derivatives, in the wanted rows, are the moves of their minima."""
     if not smooth.any():
@@ -50,13 +51,15 @@ def moves_of_minima(
     total, goal = len(wanted), problems.goal
     fixed = stop_gradient(Partitioned.of(problems.model)).whole()
     rows = problems.frequency, problems.load
-    units, inverses = _settle(Problem(fixed, *stop_gradient(rows), goal), controls, wanted, smooth)
+    still = Problem(fixed, *stop_gradient(rows), goal)
+    units, inverses = _settle(still, controls, wanted, smooth, pool)
     wanted &= (inverses != 0).any(axis=(1, 2))
 
     # The wanted rows come first, so that most blocks have nothing to do.
-    block = min(max(_BUCKET, -(-total // _BLOCKS)), total)
+    demand = Demand(2 * problems.points // total, rarity=_RARITY_OF_BLOCKS)
+    block = pool.buckets(fixed, demand, total)[0].slots
     order = jnp.full(total + -total % block, total, jnp.int32)
-    places = jnp.where(wanted, running_total(wanted) - 1, order.size)
+    places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, order.size)
     order = order.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop").reshape(-1, block)
 
     def move(live: jax.Array, row: Any, unit: jax.Array, inverse: jax.Array) -> jax.Array:
@@ -81,7 +84,7 @@ def moves_of_minima(
 
 
 def _settle(
-    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray
+    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray, pool: Pool
 ) -> tuple[jax.Array, jax.Array]:
     """The minimum next to each wanted answer, and the inverse curvature there, or else zero."""
 
@@ -95,25 +98,33 @@ def _settle(
             return gradient, (value, gradient)
 
         curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(last.trial)
-        tried = last.trial, Quadratic(value, gradient, curvature)
+        tried = last.trial, Quadratic(value, list(gradient), list(map(list, curvature)))
         better = value <= last.quadratic.value * (1 + 4 * jnp.finfo(value.dtype).eps)
         unit, quadratic = select(better, tried, (last.unit, last.quadratic))
         damping = jnp.where(better, last.damping / 30, jnp.maximum(last.damping * 30, 1e-3))
-        trial = jnp.clip(unit + damped_move(quadratic, unit, damping, jnp.asarray(~smooth)), 0, 1)
+        move = damped_move(quadratic, list(unit), damping, (~smooth).tolist())
+        trial = jnp.clip(unit + jnp.stack(move), 0, 1)
         done = (abs(trial - unit) < _FINEST_MOVE).all() | (last.steps + 1 >= _REFINEMENTS)
         return _Refinement(unit, quadratic, trial, damping, last.steps + 1), done
 
     start = jnp.clip(problems.unit(controls), 0, 1)
-    zeros = jnp.zeros_like(start)
-    unknown = Quadratic(zeros[:, 0] + jnp.inf, zeros, zeros[:, None] * zeros[:, :, None])
-    first = _Refinement(start, unknown, start, zeros[:, 0], zeros[:, 0])
-    slots = min(len(wanted), max(_BUCKET, len(wanted) // 128))
-    last = work_off(jax.vmap(refine), first, wanted, slots, problems.frequency, problems.load)
+    zeros = list(jnp.zeros_like(start).T)
+    unknown = Quadratic(zeros[0] + jnp.inf, zeros, [zeros] * len(zeros))
+    first = _Refinement(start, unknown, start, zeros[0], zeros[0])
+    width = 2 * (1 + len(zeros)) * problems.points // len(wanted)
+    buckets = pool.buckets(problems.model, Demand(width, (1, 16), _RARITY, True), len(wanted))
+
+    def advance(row: Any) -> tuple[Any, jax.Array]:
+        state, done = refine(*row)
+        return (state, *row[1:]), done
+
+    rows = first, problems.frequency, problems.load
+    last = work_off(Work(advance), rows, wanted, buckets)[0]
     return last.unit, jax.vmap(partial(_inverse_curvature, smooth))(start, last)
 
 
 def _inverse_curvature(smooth: np.ndarray, start: jax.Array, last: _Refinement) -> jax.Array:
-    unit, (_, gradient, curvature) = last.unit, last.quadratic
+    unit, (_, gradient, curvature) = last.unit, map(jnp.array, last.quadratic)
     free = smooth & ~presses_on_bound(unit, gradient)
     both, identity = free[:, None] & free[None], jnp.eye(len(unit), dtype=unit.dtype)
     # Along a valley of equally good settings, the ridge picks the shortest move.

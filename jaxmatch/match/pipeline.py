@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmatch.backend.loops import map_blocks, work_off
+from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.pairs import Pair, safe_sqrt
+from jaxmatch.backend.queue import Work, work_off
 from jaxmatch.backend.trees import select
-from jaxmatch.backend.words import from_table, row_like, to_table
 from jaxmatch.domain import Domain, Model, nearest_setting, real_array
 from jaxmatch.match.tolerance import strays
 from jaxmatch.match.uncertainty import (
@@ -28,7 +28,8 @@ from jaxmatch.reflection import TwoPort
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.rows import Rows, cleaned
 from jaxmatch.solvers.base import Solver
-from jaxmatch.solvers.driver import Driver, Pool, Scenario
+from jaxmatch.solvers.driver import Scenario, run_stages
+from jaxmatch.solvers.pool import Demand, Pool
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Opening, Search, Stage
 
@@ -79,7 +80,8 @@ class Batch(NamedTuple):
     def map(self, function: Callable[[Any], Any], rows: Any) -> Any:
         """Apply a function to each real row, a block at a time."""
         total, padded = len(self.places), self.real is not None
-        block = self.pool.slots(self.model, 2 * self.points, total, _BLOCKS if padded else 1)
+        demand = Demand(2 * self.points, rarity=_BLOCKS if padded else 1)
+        block = self.pool.buckets(self.model, demand, total)[0].slots
         count = jnp.int32(total) if self.real is None else self.real
         return map_blocks(jax.vmap(function), rows, count, block)
 
@@ -139,8 +141,7 @@ def solve(batch: Batch, begun: Begun) -> Solved:
         load = begun.believed or found.estimate.load
         scenarios = Scenario(found.row.frequency, load, batch.places, found.valid, search)
         believed = batch.solver._believed_model(batch.model)
-        driver = Driver(believed, batch.goal, batch.pool, batch.key, row_like(scenarios))
-        search = from_table(driver.run(stages, to_table(scenarios)), driver.like).search
+        search = run_stages(believed, batch.goal, batch.pool, batch.key, stages, scenarios)
     return Solved(search.controls, search.evaluations, search.iterations)
 
 
@@ -157,9 +158,12 @@ def finish(batch: Batch, begun: Begun, solved: Solved) -> MatchResult:
         trials = batch.map(evaluate, states)
     elif batch.stages()[1] or abilities(model).measured_setting:
         moved = found.valid & (controls != begun.opened["controls"]).any(axis=1)
-        slots = batch.pool.slots(model, batch.points, len(controls), _RARITY_OF_MOVES)
-        trials = work_off(
-            lambda _, states: (jax.vmap(evaluate)(states), None), trials, moved, slots, states
+        demand = Demand(batch.points, rarity=_RARITY_OF_MOVES)
+        _, trials = work_off(
+            Work(lambda last: ((last[0], evaluate(last[0])), None)),
+            (states, trials),
+            moved,
+            batch.pool.buckets(model, demand, len(controls)),
         )
     return MatchResult(
         controls=controls,

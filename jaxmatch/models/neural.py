@@ -106,8 +106,8 @@ class NeuralModel(FittedModel):
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
         frequency, controls = broadcast_state(self.domain, frequency, controls)
         parts = self.network(state_features(frequency, controls))
-        parts = parts.reshape(*parts.shape[:-1], 2, 2, 2)
-        s = jax.lax.complex(parts[..., 0], parts[..., 1])
+        real, imaginary = (jax.lax.slice_in_dim(parts, first, 8, 2, axis=-1) for first in (0, 1))
+        s = jax.lax.complex(real, imaginary).reshape(*parts.shape[:-1], 2, 2)
         if self.cables is None:
             return s
         one = Pair.of(jnp.ones_like(frequency))

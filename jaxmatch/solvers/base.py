@@ -87,8 +87,13 @@ class Iterate(Stage):
 
     solver: Solver
 
+    shrinks = (1, 2, 4, 8)
     # The last scenarios run for many steps while the other slots are empty.
     rarity = 24
+
+    @property
+    def name(self) -> str:
+        return type(self.solver).__name__
 
     def width(self, problem: Problem) -> int:
         return self.solver.width

@@ -1,5 +1,7 @@
 """Bounded Levenberg-Marquardt on the complex reflection."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 from flax import struct
@@ -18,6 +20,8 @@ from jaxmatch.solvers.stages.zoom import ZOOM_STARTS
 
 # From the inverse's guess, a match that takes longer than this is better sought afresh.
 _POLISH_ITERATIONS = 6
+# At the default `iterations`, the descents that then follow the grid share so many steps.
+_STEPS_PER_CONTROL = 8
 # A good inverse leaves one scenario in twenty to polish, and one in a hundred to the grid.
 _RARITY = 192
 
@@ -62,7 +66,8 @@ class Newton(Solver):
         iterations = self.iterations * (3 if goal != Goal() else 1) * (2 if goal.across else 1)
         stages: list[Stage]
         if has_inverse(model) and goal == Goal():
-            stages = [InverseGuess(needs_check=True), Rounds(2, self._mend)]
+            mend = partial(self._mend, len(model.domain.controls))
+            stages = [InverseGuess(needs_check=True), Rounds(2, mend)]
         else:
             stages = [CoarseStarts(self.threshold), Descend(self.threshold, iterations)]
         stages = best_levels(model.domain, stages, self.threshold)
@@ -72,14 +77,16 @@ class Newton(Solver):
             stages.append(Descend(self.threshold, iterations, keep_levels=True))
         return stages
 
-    def _mend(self, number: jax.Array) -> list[Stage]:
+    def _mend(self, count: int, number: jax.Array) -> list[Stage]:
         """First polish the inverse's guess. Where that fails, start afresh from the grid."""
         polish = number == 0
         short = jnp.minimum(self.iterations, _POLISH_ITERATIONS)
         iterations = jnp.where(polish, short, self.iterations)
+        # Later steps help only loads beyond the rim, and a whole batch waits for those few rows.
+        steps = _STEPS_PER_CONTROL * count * self.iterations // Newton.iterations
         return [
             CoarseStarts(jnp.where(polish, jnp.inf, self.threshold), rarity=2 * _RARITY),
-            Descend(self.threshold, iterations, polish, rarity=_RARITY),
+            Descend(self.threshold, iterations, polish, steps=steps, rarity=_RARITY),
         ]
 
 

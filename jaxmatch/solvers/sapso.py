@@ -90,7 +90,7 @@ class SAPSO(Solver):
             velocity=_FIRST_SPEED * (2 * spread - 1),
             personal_best=position,
             personal_cost=costs,
-            global_best=position[:, costs.argmin()],
+            global_best=_particle(position, costs.argmin()),
             global_cost=costs.min(),
             temperature=-costs.min() / math.log(0.2),
         )
@@ -111,13 +111,16 @@ class SAPSO(Solver):
         improved = costs < state.personal_cost
         # However small the penalty, the answer is a setting in range.
         candidates = jnp.where(outside, jnp.inf, costs)
-        record = candidates.min() < state.global_cost
+        best, record = (
+            _particle(position, candidates.argmin()),
+            candidates.min() < state.global_cost,
+        )
         swarm = Swarm(
             position,
             velocity,
             personal_best=jnp.where(improved[None], position, state.personal_best),
             personal_cost=jnp.where(improved, costs, state.personal_cost),
-            global_best=jnp.where(record, position[:, candidates.argmin()], state.global_best),
+            global_best=jnp.where(record, best, state.global_best),
             global_cost=jnp.where(record, candidates.min(), state.global_cost),
             temperature=state.temperature * self.cooling,
         )
@@ -133,8 +136,14 @@ class SAPSO(Solver):
         wheel = jnp.cumsum(jnp.exp((swarm.personal_cost.min() - swarm.personal_cost) / temperature))
         drawn = jnp.sum(wheel < bet * wheel[-1])
         followed = jnp.where(self.follow_personal_best, swarm.personal_best, swarm.position)
-        return jnp.take(followed, drawn[None], axis=1, mode="clip")
+        return _particle(followed, drawn)[:, None]
 
     def _report(self, problem: Problem, swarm: Swarm) -> Step:
         done = swarm.global_cost < self.threshold
         return Step(swarm, problem.setting(swarm.global_best), done, self.particles)
+
+
+def _particle(positions: Float[Array, "K N"], number: jax.Array) -> Float[Array, " K"]:
+    """`positions[:, number]`. For a gather, a TPU would lay out the whole swarm badly."""
+    chosen = jnp.arange(positions.shape[1], dtype=number.dtype)[None] == number
+    return jnp.where(chosen, positions, 0).sum(axis=1)

@@ -26,7 +26,7 @@ from jaxmatch.match.checks import check_options, check_s_params, checked_model
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.models.abilities import warn_if_hiding
 from jaxmatch.result import MatchResult, Status
-from jaxmatch.solvers.driver import Pool
+from jaxmatch.solvers.pool import Pool
 from jaxmatch.solvers.problem import Goal
 from jaxmatch.tracking import decide, propose
 from jaxmatch.tracking.belief import (

@@ -5,12 +5,13 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxmatch.backend.loops import running_total, work_off
+from jaxmatch.backend.queue import Bucket, Work, work_off
 from jaxmatch.backend.random import draw
-from jaxmatch.backend.words import from_table, row_like, to_table, word_count
+from jaxmatch.backend.tables import Packing, row_like
 
 
-def test_any_leaves_pass_through_a_table_unchanged():
+@pytest.mark.parametrize("by_column", [False, True])
+def test_any_leaves_pass_through_a_table_unchanged(by_column):
     rows = {
         "whole": jnp.array([-(2**31), 2**31 - 1, -1], jnp.int32),
         "unsigned": jnp.array([[0, 2**32 - 1]] * 3, jnp.uint32),
@@ -21,31 +22,38 @@ def test_any_leaves_pass_through_a_table_unchanged():
         "none": jnp.zeros((3, 0, 2)),
         "key": jax.random.split(jax.random.key(1), 3),
     }
-    table = to_table(rows)
-    assert table.shape == (3, word_count(row_like(rows)))
-    back = from_table(table, row_like(rows))
+    packing = Packing(row_like(rows), by_column)
+    table = packing.pack(rows)
+    assert table.shape == (3, packing.width)
+    np.testing.assert_array_equal(packing.pack(jax.tree.map(lambda x: x[::-1], rows)), table[::-1])
+    back = packing.unpack(table)
     assert (back.pop("key") == rows.pop("key")).all()
     chex.assert_trees_all_equal(back, rows, strict=True)
 
 
-@pytest.mark.parametrize("length", [1, 72, 73, 6000, 2**24 + 100])
-def test_the_running_total_is_numpys(length):
-    # The longest counts past the whole numbers that a float32 holds.
-    flags = np.random.default_rng(length).random(length, np.float32) < (0.3 if length < 1e6 else 1)
-    np.testing.assert_array_equal(jax.jit(running_total)(flags), np.cumsum(flags))
-
-
-@pytest.mark.parametrize("slots", [1, 7, 50])
-def test_the_queue_steps_each_wanted_row_exactly_as_often_as_it_needs(slots):
-    rng = np.random.default_rng(slots)
-    needed, wanted = rng.integers(1, 30, 50).astype(np.float32), rng.uniform(size=50) < 0.8
-
+@pytest.mark.parametrize(
+    "buckets",
+    [
+        [Bucket(1)],
+        [Bucket(7)],
+        [Bucket(50)],
+        [Bucket(50, 0, 4)],
+        [Bucket(50, 25, 3), Bucket(25, 6, 1), Bucket(6, 0, 8)],
+        [Bucket(16, 4, 2), Bucket(4, 0, 5)],
+        [Bucket(50, 45), Bucket(3)],
+    ],
+    ids=str,
+)
+def test_the_queue_steps_each_wanted_row_exactly_as_often_as_it_needs(buckets):
     def step(row):
         return row + jnp.array([0.0, 1.0]), row[1] + 1 >= row[0]
 
-    table = jnp.column_stack([needed, 0 * needed])
-    done = work_off(jax.vmap(step), table, jnp.asarray(wanted), slots)
-    np.testing.assert_array_equal(done[:, 1], needed * wanted)
+    work = jax.jit(lambda table, wanted: work_off(Work(step), table, wanted, buckets))
+    rng = np.random.default_rng(len(buckets))
+    for share in 0, 0.05, 0.3, 0.8, 1:
+        needed, wanted = rng.integers(1, 30, 50).astype(np.float32), rng.uniform(size=50) < share
+        done = work(np.column_stack([needed, 0 * needed]), wanted)
+        np.testing.assert_array_equal(done[:, 1], needed * wanted)
 
 
 def test_cheap_random_numbers_are_uniform_and_independent():

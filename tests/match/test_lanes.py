@@ -9,7 +9,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.match.batching import lanes
-from jaxmatch.solvers.driver import CHUNK
+from jaxmatch.solvers.pool import CHUNK
 from tests.helpers import Reactance, compilations, float64
 
 

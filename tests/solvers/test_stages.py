@@ -64,13 +64,13 @@ def test_a_damped_move_is_the_minimum_within_the_ranges(unit, gradient, damping)
     bounds = [(-each, 1 - each) for each in unit]
     best = minimize(lambda d: d @ gradient + d @ damped @ d / 2, [0, 0], bounds=bounds, tol=1e-12)
     quadratic = Quadratic(*(jnp.asarray(each, float) for each in (1, gradient, curvature)))
-    move = damped_move(quadratic, jnp.asarray(unit, float), damping, jnp.zeros(2, bool))
+    move = damped_move(quadratic, jnp.asarray(unit, float), damping, [False, False])
     np.testing.assert_allclose(move, best.x, atol=1e-4)
 
 
 def test_a_control_that_presses_on_its_bound_is_held_for_the_move():
     quadratic = Quadratic(jnp.ones(()), jnp.array([0.2, 1]), jnp.array([[2.0, 1.5], [1.5, 3.0]]))
-    move = damped_move(quadratic, jnp.array([0, 0.5]), 0, jnp.zeros(2, bool))
+    move = damped_move(quadratic, jnp.array([0, 0.5]), 0, [False, False])
     np.testing.assert_allclose(move, [0, -1 / 3], atol=1e-6)
 
 

@@ -31,7 +31,7 @@ from jaxmatch.match.pipeline import PHASES, Batch
 from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver
-from jaxmatch.solvers.driver import ACCELERATOR_POOL, CHUNK, CPU_POOL, LANE_POOL, Pool
+from jaxmatch.solvers.pool import CHUNK, CPU_POOL, LANE_POOL, Pool
 from jaxmatch.solvers.problem import Goal
 
 _COMPILING = threading.Lock()
@@ -58,7 +58,7 @@ class Plan(NamedTuple):
     goal: Goal
     layout: Layout
     shape: tuple[int, ...]
-    pool: Pool | None
+    pool: Pool
     placement: Placement
     quick: bool
     brief: bool
@@ -82,8 +82,7 @@ class _Program(NamedTuple):
 
 def run_batch(job: Job, plan: Plan) -> MatchResult:
     """Match every column of the job's table."""
-    count, place = math.prod(plan.shape), plan.placement
-    pool = plan.pool or (CPU_POOL if place.platform == "cpu" else ACCELERATOR_POOL)
+    count, place, pool = math.prod(plan.shape), plan.placement, plan.pool
     program = _Program(plan.goal, plan.layout, None, pool, place.mesh)
     blocks = jax.tree.leaves(job.table)
     if is_tracing() or any(map(is_traced, jax.tree.leaves(job))):
@@ -191,7 +190,8 @@ def _run(
         batch = Batch(model, solver, program.goal, program.pool, rows, key, index, real)
         results = list(earlier)
         for phase in PHASES[len(earlier) : program.phases]:
-            results.append(phase(batch, *results))
+            with jax.named_scope(phase.__name__):
+                results.append(phase(batch, *results))
         return results[-1]
 
     # Covers the matmuls of a user's own model too.

@@ -10,7 +10,7 @@ from functools import cache
 from typing import TypeVar
 
 from jaxmatch.backend.threads import core_count, offer
-from jaxmatch.solvers.driver import CHUNK
+from jaxmatch.solvers.pool import CHUNK
 
 T = TypeVar("T")
 

@@ -66,11 +66,19 @@ class Stage:
     """What the driver needs to know to fill a stage's bucket of scenarios.
 
     Attributes:
-        rarity: The bucket holds at most one in so many of the batch. A slot costs as much idle
-            as busy, so a stage that few scenarios want, or whose loops end unevenly, raises it.
+        shrinks: On an accelerator, its buckets hold the whole batch over each of these. Every
+            size is compiled, so only a long loop has many.
+        rarity: On a CPU, its bucket holds at most one in so many of the batch. A stage that few
+            scenarios want, or whose loops end unevenly, raises it.
     """
 
+    shrinks: tuple[int, ...] = (1, 16)
     rarity: int = 16
+
+    @property
+    def name(self) -> str:
+        """What a profiler's trace calls it."""
+        return type(self).__name__.lstrip("_")
 
     def width(self, problem: Problem) -> int:
         """The settings that one scenario evaluates at once."""
@@ -102,8 +110,10 @@ class Opening(Pass):
 class Loop(Stage):
     """A stage that steps until it is done."""
 
+    shrinks = (1, 4, 16)
+
     def init(self, problem: Problem, search: Search) -> Any:
-        """The first state. Every slot runs this on every step, so it must not use the model."""
+        """The first state. Every slot runs this on every turn, so it must not use the model."""
         raise NotImplementedError
 
     def step(self, problem: Problem, search: Search, state: Any) -> Progress:

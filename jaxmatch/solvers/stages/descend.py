@@ -12,7 +12,7 @@ from jaxmatch.domain import real_array
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Loop, Progress, Search
 from jaxmatch.solvers.stages.levels import stepped_count
-from jaxmatch.solvers.stages.quadratic import Quadratic, damped_move, expand
+from jaxmatch.solvers.stages.quadratic import Quadratic, Vector, damped_move, dot, expand
 from jaxmatch.solvers.stages.starts import LOWEST_COST_ROW
 
 _FIRST_DAMPING = 1e-4
@@ -27,9 +27,9 @@ _DESCENTS_IN_FULL = 2.5
 class Descent(NamedTuple):
     """`quadratic` holds at `unit`, the best point of this descent; `trial` is tried next."""
 
-    unit: jax.Array
+    unit: Vector
     quadratic: Quadratic
-    trial: jax.Array
+    trial: Vector
     damping: jax.Array
     iteration: jax.Array
     start: jax.Array
@@ -46,6 +46,7 @@ class Descend(Loop):
         polish: Only seek Γ = 0, and from the best setting so far. Otherwise seek it from each
             start, and where there is none, lower the cost from where that search ended.
         keep_levels: Hold the stepped controls.
+        steps: The most steps of all the descents together, if there is such a limit.
         rarity: See `Stage.rarity`.
     """
 
@@ -53,6 +54,7 @@ class Descend(Loop):
     iterations: ArrayLike
     polish: ArrayLike = False
     keep_levels: bool = False
+    steps: ArrayLike = 2**30
     rarity: int = Loop.rarity
 
     def width(self, problem: Problem) -> int:
@@ -62,12 +64,17 @@ class Descend(Loop):
         has_starts = self.polish | jnp.isfinite(search.starts[:2]).any()
         return (search.cost >= self.enough) & has_starts
 
-    def init(self, problem: Problem, search: Search) -> Descent:
-        return self._set_out(problem, search, jnp.int32(0))
+    def init(self, problem: Problem, search: Search) -> tuple[Descent, jax.Array]:
+        return self._set_out(problem, search, jnp.int32(0)), jnp.int32(0)
 
-    def step(self, problem: Problem, search: Search, state: Descent) -> Progress:
+    def step(self, problem: Problem, search: Search, state: tuple[Descent, jax.Array]) -> Progress:
+        descent, taken = state
+        search, descent, done = self._advance(problem, search, descent)
+        return Progress(search, (descent, taken + 1), done | (taken + 1 >= self.steps))
+
+    def _advance(self, problem: Problem, search: Search, state: Descent) -> Progress:
         cost, quadratic = expand(problem, state.trial, state.seeking)
-        search = search.offer(problem.setting(state.trial), cost)
+        search = search.offer(problem.setting(jnp.stack(state.trial)), cost)
         search = search.spend((1 + len(state.unit)) * problem.points, state.iteration > 0)
 
         better = quadratic.value < state.quadratic.value
@@ -76,17 +83,14 @@ class Descend(Loop):
             better, jnp.maximum(state.damping / 8, 1e-6), jnp.maximum(state.damping * 6, 0.05)
         )
         frozen = [self.keep_levels and each.levels is not None for each in problem.domain.controls]
-        move = damped_move(quadratic, unit, damping, jnp.array(frozen))
-        onward = Descent(
-            unit, quadratic, jnp.clip(unit + move, 0, 1), damping, state.iteration + 1, *state[-2:]
-        )
+        move = damped_move(quadratic, unit, damping, frozen)
+        trial = [jnp.clip(here + step, 0, 1) for here, step in zip(unit, move, strict=True)]
+        onward = Descent(unit, quadratic, trial, damping, state.iteration + 1, *state[-2:])
 
         # Near |Γ| = 1 real progress shows as very little |Γ|.
         scale = jnp.sqrt(abs(quadratic.value)) * (abs(1 - quadratic.value) + 0.01)
         least = jnp.where(state.seeking, _SEEKING * quadratic.value, _SETTLED * scale)
-        ended = ~(-jnp.sum(quadratic.gradient * move) > least) | (
-            state.iteration >= self.iterations
-        )
+        ended = ~(-dot(quadratic.gradient, move) > least) | (state.iteration >= self.iterations)
         lowering = _at(unit, state.start, jnp.array(False))
         following = select(state.seeking, lowering, self._set_out(problem, search, state.start + 1))
         state = select(ended, following, onward)
@@ -97,8 +101,10 @@ class Descend(Loop):
         )
 
     def _set_out(self, problem: Problem, search: Search, start: jax.Array) -> Descent:
-        listed = jnp.take(search.starts, start, axis=0, mode="fill", fill_value=jnp.inf)
-        unit = problem.unit(jnp.where(self.polish, search.controls, listed))
+        # A selection, for a gather is slow on a TPU. Past the last start it gives infinity.
+        chosen = jnp.arange(len(search.starts), dtype=jnp.int32)[:, None] == start
+        listed = jnp.where(chosen, search.starts, jnp.inf).min(axis=0)
+        unit = list(problem.unit(jnp.where(self.polish, search.controls, listed)))
         if self.keep_levels:
             # A zero takes two free controls.
             may_seek = jnp.array(len(unit) - stepped_count(problem.domain) >= 2)
@@ -107,8 +113,8 @@ class Descend(Loop):
         return _at(unit, start, may_seek & (problem.goal == Goal()))
 
 
-def _at(unit: jax.Array, start: jax.Array, seeking: jax.Array) -> Descent:
-    zeros = jnp.zeros_like(unit)
-    unknown = Quadratic(jnp.full((), jnp.inf, unit.dtype), zeros, jnp.diag(zeros))
-    damping = jnp.full((), _FIRST_DAMPING, unit.dtype)
+def _at(unit: Vector, start: jax.Array, seeking: jax.Array) -> Descent:
+    zeros = [real_array(0)] * len(unit)
+    unknown = Quadratic(real_array(jnp.inf), zeros, [zeros] * len(unit))
+    damping = real_array(_FIRST_DAMPING)
     return Descent(unit, unknown, unit, damping, jnp.int32(0), start, seeking)

@@ -1,15 +1,22 @@
-"""A local quadratic model of the cost, and its minimum within the ranges."""
+"""A local quadratic model of the cost, and its minimum within the ranges.
 
-from typing import NamedTuple
+Vectors and matrices over the few controls are lists of scalars. Across a batch each scalar is one
+long array, so a compiler fuses all this into a few kernels; a short axis would cut it into dozens.
+"""
+
+from collections.abc import Sequence
+from functools import reduce
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import select
 from jaxmatch.solvers.problem import Goal, Problem
+
+Vector = list[jax.Array]
 
 # The worst of several frequencies has corners. It is rounded off over this much |Γ|.
 SOFTNESS = 1e-3
@@ -20,38 +27,37 @@ class Quadratic(NamedTuple):
     """`value + gradient·d + d·curvature·d / 2` for a move `d`, in coordinates from 0 to 1."""
 
     value: jax.Array
-    gradient: jax.Array
-    curvature: jax.Array
+    gradient: Vector
+    curvature: list[Vector]
 
 
-def expand(problem: Problem, unit: jax.Array, seek_zero: ArrayLike) -> tuple[jax.Array, Quadratic]:
+def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Array, Quadratic]:
     """The cost at a point, and a Gauss-Newton model of a smooth function that rises with it.
 
     Far from a match Γ mostly circles the rim of the Smith chart, and its own Jacobian would
-    make the steps tiny. Γ over the transmitted wave is nearly linear in a ladder's reactances
-    and has the same zeros, so the curvature comes from that. Near a match the two agree.
+    make the steps tiny. The residual r = Γ / t, with t the transmitted wave, is nearly linear in
+    a ladder's reactances and has the same zeros. So the curvature comes from
 
-    With `seek_zero` the model is of that ratio itself. It leads to a sharp match from afar,
-    where loss hides the way in |Γ|; but where there is no match, its minimum is not the best.
+        J = t ∂r = ∂Γ - Γ ∂t / t
+
+    With `seek_zero` the model is of |r|² itself. It leads to a sharp match from afar, where loss
+    hides the way in |Γ|; but where there is no match, its minimum is not the best.
     """
-
-    def along(direction: jax.Array) -> tuple:
-        return jax.jvp(lambda at: problem.response(problem.setting(at)), (unit,), (direction,))
-
-    response, slopes = jax.vmap(along, out_axes=(None, 0))(jnp.eye(len(unit), dtype=unit.dtype))
-    at = jax.tree.map(lambda leaf: leaf[None], response)
-    jacobian: Pair = slopes.gamma - at.gamma * (slopes.transfer / at.transfer)
-    products = (jacobian[:, None] * jacobian[None].conj()).re
-    curvature = 2 * (abs(1 - response.shortfall) + 1e-5)[None, None] * products
-    quadratic = Quadratic(response.shortfall, slopes.shortfall, curvature)
+    point = jnp.stack(unit)
+    at, derivative = jax.linearize(lambda at: problem.response(problem.setting(at)), point)
+    partials = [derivative(each) for each in np.eye(len(unit), dtype=point.dtype)]
+    jacobian = [each.gamma - at.gamma * (each.transfer / at.transfer) for each in partials]
+    gram = [[2 * (row * column.conj()).re for column in jacobian] for row in jacobian]
+    curvature = _scaled(gram, abs(1 - at.shortfall) + 1e-5)
+    quadratic = Quadratic(at.shortfall, [each.shortfall for each in partials], curvature)
     if problem.goal.across:
         quadratic = _combine(quadratic, problem.goal)
     else:
-        slope = 2 * (jacobian * at.gamma.conj()).re
-        scale = 1 / (response.transfer.power() + _TINY)
-        ratio = Quadratic(response.gamma.power() * scale, slope * scale, 2 * products * scale)
+        gradient = [2 * (each * at.gamma.conj()).re for each in jacobian]
+        ratio = Quadratic(at.gamma.power(), gradient, gram)
+        ratio = _scaled(ratio, 1 / (at.transfer.power() + _TINY))
         quadratic = select(jnp.asarray(seek_zero), ratio, quadratic)
-    return problem.cost_of(response.shortfall), quadratic
+    return problem.cost_of(at.shortfall), quadratic
 
 
 def presses_on_bound(unit: jax.Array, gradient: jax.Array) -> jax.Array:
@@ -60,52 +66,79 @@ def presses_on_bound(unit: jax.Array, gradient: jax.Array) -> jax.Array:
 
 
 def damped_move(
-    quadratic: Quadratic, unit: jax.Array, damping: jax.Array, frozen: jax.Array
-) -> jax.Array:
+    quadratic: Quadratic, unit: Vector, damping: jax.Array, frozen: Sequence[bool]
+) -> Vector:
     """The Levenberg-Marquardt move, with controls held that are frozen or press on a bound.
 
     A control that would leave its range stops at the bound, and the others make up for it.
     """
-    gradient, identity = quadratic.gradient, np.eye(len(unit), dtype=unit.dtype)
-    matrix = quadratic.curvature * (1 + damping * identity) + _TINY * identity
+    _, gradient, curvature = quadratic
+    controls = range(len(unit))
 
-    def best_move(held: jax.Array, imposed: jax.Array) -> jax.Array:
-        rows = jnp.where(held[:, None], identity, matrix)
-        move = solve_small(rows, jnp.where(held, imposed, -gradient)[:, None])[:, 0]
-        return jnp.where(jnp.isfinite(move), move, 0)
+    def best_move(held: Vector, imposed: Vector) -> Vector:
+        rows = [[jnp.where(held[i], 0, curvature[i][j]) for j in controls] for i in controls]
+        for i in controls:
+            rows[i][i] = jnp.where(held[i], 1, curvature[i][i] * (1 + damping) + _TINY)
+        move = _eliminate(rows, [jnp.where(held[i], imposed[i], -gradient[i]) for i in controls])
+        return [jnp.where(jnp.isfinite(each), each, 0) for each in move]
 
-    held = frozen | presses_on_bound(unit, gradient)
-    free = best_move(held, jnp.zeros_like(unit))
-    room = jnp.where(free > 0, 1 - unit, unit) / jnp.maximum(abs(free), _TINY)
+    held = [frozen[i] | presses_on_bound(unit[i], gradient[i]) for i in controls]
+    free = best_move(held, [0 * each for each in unit])
+    reach = [jnp.where(free[i] > 0, 1 - unit[i], -unit[i]) for i in controls]
+    room = [abs(reach[i]) / jnp.maximum(abs(free[i]), _TINY) for i in controls]
     # Only the first bound that is met: the correction may keep the other controls inside.
-    stopped = (room < 1) & (room == room.min()) & ~held
-    return best_move(held | stopped, jnp.where(stopped, jnp.clip(unit + free, 0, 1) - unit, 0))
-
-
-def _combine(each: Quadratic, goal: Goal) -> Quadratic:
-    """One model from those of P frequencies, which are on the last axis."""
-    if goal == Goal("gain", "mean"):
-        return Quadratic(*(part.mean(axis=-1) for part in each))
-    magnitude = jnp.sqrt(jnp.maximum(each.value, _TINY))
-    slope = each.gradient / (2 * magnitude[None])
-    curvature = each.curvature / (2 * magnitude[None, None])
-    if goal.across == "mean":
-        value, gradient, bend = magnitude.mean(), slope.mean(axis=-1), curvature.mean(axis=-1)
-    else:
-        share = jax.nn.softmax(magnitude / SOFTNESS)
-        value = SOFTNESS * jax.nn.logsumexp(magnitude / SOFTNESS)
-        gradient = jnp.sum(share[None] * slope, axis=-1)
-        spread = slope - gradient[:, None]
-        corner = spread[:, None] * spread[None] / SOFTNESS
-        bend = jnp.sum(share[None, None] * (curvature + corner), axis=-1)
-    return Quadratic(value**2, 2 * value * gradient, 2 * value * bend)
+    first = reduce(jnp.minimum, room)
+    stopped = [(room[i] < 1) & (room[i] == first) & ~held[i] for i in controls]
+    return best_move(
+        [held[i] | stopped[i] for i in controls],
+        [jnp.where(stopped[i], reach[i], 0) for i in controls],
+    )
 
 
 def solve_small(matrix: jax.Array, right: jax.Array) -> jax.Array:
-    """Gauss-Jordan, without pivoting. It spans a batch, where LAPACK takes a call per scenario."""
-    size = len(matrix)
-    table, numbers = jnp.concatenate([matrix, right], axis=1), np.arange(size)[:, None]
-    for pivot in range(size):
-        row = table[pivot, None] / table[pivot, pivot]
-        table = jnp.where(numbers == pivot, row, table - table[:, pivot, None] * row)
-    return table[:, size:]
+    """`jnp.linalg.solve` without pivoting. It spans a batch, where LAPACK takes a call per row."""
+    return jnp.stack(_eliminate([list(row) for row in matrix], list(right)))
+
+
+def _eliminate(matrix: list[Vector], right: Vector) -> Vector:
+    """Solve by Gaussian elimination: the first unknown from the others, and those recursively."""
+    if not matrix:
+        return []
+    (pivot, *top), *below = matrix
+    top, target = [each / pivot for each in top], right[0] / pivot
+    others = _eliminate(
+        [[a - first * b for a, b in zip(row, top, strict=True)] for first, *row in below],
+        [each - row[0] * target for each, row in zip(right[1:], below, strict=True)],
+    )
+    return [target - dot(top, others), *others]
+
+
+def dot(first: Vector, second: Vector) -> Any:
+    """The inner product."""
+    return sum(a * b for a, b in zip(first, second, strict=True))
+
+
+def _scaled(tree: Any, factor: jax.Array) -> Any:
+    return jax.tree.map(lambda leaf: leaf * factor, tree)
+
+
+def _combine(each: Quadratic, goal: Goal) -> Quadratic:
+    """One model from those of P frequencies, whose scalars are `(P,)`."""
+    if goal == Goal("gain", "mean"):
+        return jax.tree.map(jnp.mean, each)
+    magnitude = jnp.sqrt(jnp.maximum(each.value, _TINY))
+    gradients, curvatures = jnp.array(each.gradient), jnp.array(each.curvature)
+    gradients, curvatures = (
+        gradients / (2 * magnitude[None]),
+        curvatures / (2 * magnitude[None, None]),
+    )
+    if goal.across == "mean":
+        value, gradient, curvature = magnitude.mean(), gradients.mean(-1), curvatures.mean(-1)
+    else:
+        share = jax.nn.softmax(magnitude / SOFTNESS)
+        value = SOFTNESS * jax.nn.logsumexp(magnitude / SOFTNESS)
+        gradient = jnp.sum(share[None] * gradients, axis=-1)
+        spread = gradients - gradient[:, None]
+        corner = spread[:, None] * spread[None] / SOFTNESS
+        curvature = jnp.sum(share[None, None] * (curvatures + corner), axis=-1)
+    return Quadratic(value**2, list(2 * value * gradient), list(map(list, 2 * value * curvature)))

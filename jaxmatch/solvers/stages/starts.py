@@ -27,6 +27,8 @@ class CoarseStarts(Pass):
     enough: ArrayLike
     rarity: int = Pass.rarity
 
+    shrinks = (1, 8, 64)
+
     def width(self, problem: Problem) -> int:
         return math.prod(_shape(problem.domain))
 
