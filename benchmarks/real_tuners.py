@@ -17,7 +17,7 @@ import jaxmatch as jm
 from benchmarks.common import TUNER, show, true_magnitudes
 from benchmarks.simulated.boards import bank_tuner, varactor_tuner
 from jaxmatch.circuits import Capacitor, Inductor, Resistor, ladder, series, shunt
-from jaxmatch.fitting.holdout import mean_absolute_error
+from jaxmatch.fitting.core.noise import mean_absolute_error
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
 from jaxmatch.study.scoring import model_error
 from jaxmatch.study.tables import Table

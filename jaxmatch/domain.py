@@ -136,7 +136,7 @@ class Model(Protocol):
 
 
 def describe_band(band: tuple[float, float]) -> str:
-    """A band in words, such as "1.5 to 2 GHz"."""
+    """A band as text, such as "1.5 to 2 GHz"."""
     scale, unit = next(
         (scale, unit)
         for scale, unit in ((1e9, "GHz"), (1e6, "MHz"), (1e3, "kHz"), (1.0, "Hz"))

@@ -12,11 +12,11 @@ import numpy as np
 from jaxmatch.backend.mesh import Devices, device_mesh
 from jaxmatch.domain import Domain, Model, describe_band, in_band
 from jaxmatch.fitting import kinds
-from jaxmatch.fitting.bad_states import find_bad_states
+from jaxmatch.fitting.core.bad_states import find_bad_states
+from jaxmatch.fitting.core.sweeps import in_fixed_order
 from jaxmatch.fitting.coverage import common_band
 from jaxmatch.fitting.datasets import random_sweep
 from jaxmatch.fitting.delays import checked_delay, find_delays
-from jaxmatch.fitting.holdout import in_fixed_order
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.fit import fit_forward, fit_inverse_network
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES, Recipe, check_steps

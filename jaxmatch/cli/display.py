@@ -11,7 +11,7 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 from jaxmatch.domain import describe_band
-from jaxmatch.fitting.switched.advice import weak_share
+from jaxmatch.fitting.switched.advice import word_errors
 from jaxmatch.io.atomic import check_writable
 from jaxmatch.models.abilities import abilities
 from jaxmatch.models.accuracy import UNKNOWN, WEAK
@@ -51,15 +51,18 @@ def print_model(model: FittedModel) -> None:
         print(f"control:  {control}")
     print(f"cables:   {f'one-way {model.cables}' if model.cables else 'no delay taken out'}")
     print(f"inverse:  {model.inverse or 'none'}")
-    accuracy = model.accuracy
+    accuracy, switched = model.accuracy, abilities(model).switched
+    errors = word_errors(switched) if switched else np.asarray(accuracy.sigma)
     print(f"error:    held-out MAE {accuracy.held_out_mae:.3g}, noise included; "
-          f"its own RMS error is about {accuracy.sigma:.2g}")  # fmt: skip
+          f"its own RMS error is about {np.median(errors):.2g}")  # fmt: skip
     for state in [] if accuracy.set_aside is None else accuracy.set_aside.tolist():
         print(f"state:    {describe_setting(model.domain, state)} was set aside")
     for low, high, error in [] if accuracy.gaps is None else accuracy.gaps.tolist():
         print(f"gap:      {describe_band((low, high))} was not measured; error up to {error:.1g}")
-    if switched := abilities(model).switched:
-        print(f"weak:     {weak_share(switched):.0%} of the useful words have an error over {WEAK}")
+    if switched:
+        print(
+            f"weak:     {np.mean(errors > WEAK):.0%} of the useful words have an error over {WEAK}"
+        )
     for place in _weak_places(model):
         print(f"weak:     {place}")
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxmatch.domain import Domain, describe_band
-from jaxmatch.fitting.holdout import state_numbers
+from jaxmatch.fitting.core.sweeps import state_numbers
 from jaxmatch.fitting.states import MOST_CONTROLS, determine_a_model
 from jaxmatch.measurements import Sweep
 

@@ -1,5 +1,6 @@
-"""Sweeps simulated from a model, and the training tables made from sweeps."""
+"""Sweeps simulated from a model, and the training examples made from sweeps."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,13 +12,14 @@ from jaxmatch.domain import AnyArray, ArrayLike, Control, Domain, Model, nearest
 from jaxmatch.measurements import Sweep
 from jaxmatch.reflection import input_reflection
 
-_BLOCK_ROWS = 2048
+# Rows at a time: in a short call, and in a long one, where the widest network takes 130 MB a layer.
+_FEW_ROWS, _MANY_ROWS = 2048, 32_768
 _MOST_FREQUENCIES = 1_000_000
-_SLOPE_STEP = 0.004
+_NUDGE = 0.004
 OPAQUE_FLOOR = 0.01
 
 
-class Table(NamedTuple):
+class Examples(NamedTuple):
     """Rows to learn from: `inputs` `(N, I)`, `targets` `(N, O)` and `weights` `(N,)`.
 
     For the "reflection" loss the weights are `(N, 2, O)`: a matrix that acts on a row's error.
@@ -27,8 +29,8 @@ class Table(NamedTuple):
     targets: np.ndarray | jax.Array
     weights: np.ndarray | jax.Array
 
-    def rows(self, index: np.ndarray | jax.Array | slice) -> "Table":
-        return Table(*(column[index] for column in self))
+    def rows(self, index: np.ndarray | jax.Array | slice) -> "Examples":
+        return Examples(*(column[index] for column in self))
 
 
 def simulate_sweep(
@@ -138,6 +140,16 @@ def even_settings(control: Control, count: int) -> np.ndarray:
     return np.array(control.levels)[np.unique(picked)]
 
 
+def setting_at(control: Control, share: float) -> float:
+    """The setting that lies this share of the way along a control's levels, or its range."""
+    if control.levels is not None:
+        return control.levels[int(np.clip(share * len(control.levels), 0, len(control.levels) - 1))]
+    # To a thousandth of the span or finer, and alike in any decimal unit, ties included.
+    digits = 3 - math.floor(math.log10(control.span) + 1e-9)
+    value = round(float(control.lower + (share + 1e-9) * control.span), digits)
+    return min(max(value, control.lower), control.upper)
+
+
 def state_grid(axes: Sequence[np.ndarray]) -> np.ndarray:
     """Every combination of the axes' values, `(M, K)`."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
@@ -146,9 +158,10 @@ def state_grid(axes: Sequence[np.ndarray]) -> np.ndarray:
 def predict(model: Model, frequency: AnyArray, controls: AnyArray) -> np.ndarray:
     """A model's S for any number of rows, in bounded memory, as a NumPy array."""
     blocks = [np.zeros((0, 2, 2), np.complex64)]
-    for start in range(0, len(frequency), _BLOCK_ROWS):
-        # The last block repeats a row, so that one compilation serves every length.
-        rows = np.minimum(np.arange(start, start + _BLOCK_ROWS), len(frequency) - 1)
+    size = _MANY_ROWS if len(frequency) > 4 * _MANY_ROWS else _FEW_ROWS
+    # On the host, unlike `map_blocks`, and with the last block padded: no new length compiles.
+    for start in range(0, len(frequency), size):
+        rows = np.minimum(np.arange(start, start + size), len(frequency) - 1)
         blocks.append(np.asarray(_s_params(model, frequency[rows], controls[rows])))
     return np.concatenate(blocks)[: len(frequency)]
 
@@ -159,16 +172,16 @@ def predict_lattice(model: Model, frequency: np.ndarray, axes: Sequence[np.ndarr
     return predict(model, points[:, 0], points[:, 1:]).reshape(len(frequency), -1, 2, 2)
 
 
-def forward_table(sweep: Sweep, opaque_emphasis: float) -> Table:
+def forward_examples(sweep: Sweep, opaque_emphasis: float) -> Examples:
     """RECBM-Net's rows: frequency and setting to the eight real parts of S."""
     inputs = np.column_stack([sweep.frequency, sweep.controls])
-    return _table(inputs, real_parts(sweep.s), sweep, opaque_emphasis)
+    return _examples(inputs, real_parts(sweep.s), sweep, opaque_emphasis)
 
 
-def inverse_table(sweep: Sweep, opaque_emphasis: float, slopes_of: Model | None) -> Table:
+def inverse_examples(sweep: Sweep, opaque_emphasis: float, jacobian_of: Model | None) -> Examples:
     """IMS-Net's rows: frequency and the load that a setting matches, to that setting.
 
-    With a model as `slopes_of`, the weights are the slopes of Γ along each scaled control.
+    With a model as `jacobian_of`, each row's weights are ∂Γ/∂(scaled controls).
     """
     s11, s12, s21, s22 = sweep.s.reshape(-1, 4).T
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -178,17 +191,18 @@ def inverse_table(sweep: Sweep, opaque_emphasis: float, slopes_of: Model | None)
     plausible = abs(load) < 1.5
     if not plausible.any():
         raise ValueError("this model matches no passive load, so there is no inverse to learn")
-    table = _table(inputs, sweep.controls, sweep, opaque_emphasis).rows(plausible)
-    if slopes_of is None:
-        return table
-    return table._replace(weights=_slopes(slopes_of, sweep[plausible], load[plausible]))
+    examples = _examples(inputs, sweep.controls, sweep, opaque_emphasis).rows(plausible)
+    if jacobian_of is None:
+        return examples
+    jacobian = _reflection_jacobian(jacobian_of, sweep[plausible], load[plausible])
+    return examples._replace(weights=jacobian)
 
 
-def _slopes(model: Model, sweep: Sweep, load: np.ndarray) -> np.ndarray:
+def _reflection_jacobian(model: Model, sweep: Sweep, load: np.ndarray) -> np.ndarray:
     # A finite step, which saturates where a match is sharper than any network could hit.
     columns = []
     for index, control in enumerate(model.domain.controls):
-        step = np.where(sweep.controls[:, index] < control.middle, _SLOPE_STEP, -_SLOPE_STEP)
+        step = np.where(sweep.controls[:, index] < control.middle, _NUDGE, -_NUDGE)
         moved = sweep.controls.copy()
         moved[:, index] += step * control.span / 2
         gamma = np.asarray(input_reflection(predict(model, sweep.frequency, moved), load))
@@ -201,10 +215,10 @@ def real_parts(s: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(s, complex).view(float).reshape(-1, 8)
 
 
-def _table(inputs: np.ndarray, targets: np.ndarray, sweep: Sweep, emphasis: float) -> Table:
+def _examples(inputs: np.ndarray, targets: np.ndarray, sweep: Sweep, emphasis: float) -> Examples:
     weights = (abs(sweep.s[:, 0, 1] * sweep.s[:, 1, 0]) + OPAQUE_FLOOR) ** -emphasis
     columns = inputs, targets, weights / weights.mean()
-    return Table(*(column.astype(np.float32) for column in columns))
+    return Examples(*(column.astype(np.float32) for column in columns))
 
 
 def _measure(

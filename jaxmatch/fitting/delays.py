@@ -11,8 +11,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch.fitting.core.sweeps import state_numbers, thinned
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE, wide_gaps
-from jaxmatch.fitting.holdout import state_numbers, thinned
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.cables import Cables
 from jaxmatch.models.series import real_pairs
@@ -111,7 +111,7 @@ def find_delays(sweep: Sweep, known: np.ndarray | None = None) -> Delays:
 
 
 def _judged(traces: "_Traces", trips: np.ndarray, shifted: bool) -> Delays:
-    """Doubt an estimate unless it is the only one that a bench could have."""
+    """An estimate is ambiguous unless it is the only one that a bench could have."""
     period, bare = traces.period, not shifted and np.all(abs(trips) <= traces.cycle)
     negative = trips.min() < -traces.cycle
     if shifted:

@@ -12,7 +12,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from jaxmatch.domain import EDGE_TOLERANCE, Control, Domain, nearest_level
-from jaxmatch.fitting import holdout
+from jaxmatch.fitting.core.noise import beyond_noise, mean_absolute_error, own_error, power, rms
+from jaxmatch.fitting.core.sweeps import bounding_box, state_numbers, thinned
 from jaxmatch.fitting.coverage import wide_gaps
 from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.fitting.job import Job
@@ -45,7 +46,7 @@ class Evidence(NamedTuple):
         noise: σ of the measurements' noise.
         misfits: Errors of any origin. What noise does not explain of them is expected nearby.
         variances: Causes of error that can be worked out anywhere. They add up.
-        exact: Whether the model's form is known to be the tuner's, since only noise is left.
+        exact: Whether the model's form is known to be the tuner's, since the residuals are noise.
         growth: Otherwise, the power of the distance from the measured states by which misfits
             grow. It may be lower if the variances allow for that distance too.
         follows_frequency: Whether the model says anything between the measured frequencies.
@@ -61,17 +62,21 @@ class Evidence(NamedTuple):
 
 
 def assess(job: Job, evidence: Evidence) -> Accuracy:
-    """The record of its errors that a model keeps."""
+    """The record of its errors that a model keeps.
+
+    At each probe, σ² = Σ variances + misfit · remoteness^(2 growth). The map has MARGIN · σ.
+    """
     domain, measured = job.domain, np.unique(job.sweep.frequency)
     isolated = job.delays.ambiguous or not evidence.follows_frequency
     edges = _edges(measured, domain, isolated)
     swept = np.diff(np.searchsorted(measured, edges))
     stretches = np.flatnonzero((swept > 0) | (not isolated))
-    coverage = _Neighbours(holdout.thinned(job.sweep, _MOST_ROWS), domain)
+    coverage = _Neighbours(thinned(job.sweep, _MOST_ROWS), domain)
     misfits = [_Neighbours(each, domain) for each in evidence.misfits if len(each)]
     boxes = np.tile([domain.lower, domain.upper], (len(swept), 1, 1))
     if not evidence.follows_frequency:
-        boxes[stretches] = [measured_box(job.sweep, *edges[n : n + 2]) for n in stretches]
+        stretch_of = np.searchsorted(edges, job.sweep.frequency, "right") - 1
+        boxes[stretches] = [bounding_box(job.sweep.controls[stretch_of == n]) for n in stretches]
 
     cells = _CELLS.get(len(domain.controls), 1)
     table = np.full((len(swept), *[cells] * len(domain.controls)), UNKNOWN)
@@ -82,19 +87,22 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
             _probes(*each, cells, len(box.T)) for each in zip(domain.controls, box.T, strict=True)
         ]
         states = state_grid(axes)
-        tones = np.array([_probe_frequencies(measured, *edges[n : n + 2]) for n in chosen])
-        frequency, place = np.unique(tones, return_inverse=True)
+        probes = np.array([_probe_frequencies(measured, *edges[n : n + 2]) for n in chosen])
+        frequency, place = np.unique(probes, return_inverse=True)
         variance = np.full((len(frequency), len(states)), _rounding(job) ** 2)
         for cause in evidence.variances:
             variance += cause(frequency, axes)
         for n, ends, probed in zip(
-            chosen, tones[:, [0, -1]], place.reshape(tones.shape), strict=True
+            chosen,
+            probes[:, [0, -1]],
+            place.reshape(probes.shape),
+            strict=True,
         ):
             misfit = np.zeros(len(states))
             for errors in misfits:
                 misfit = np.maximum(misfit, errors.misfit(states, ends, evidence.noise))
             if not evidence.exact:
-                floor = holdout.rms(evidence.held_out.s) ** 2 / 10
+                floor = rms(evidence.held_out.s) ** 2 / 10
                 growth = coverage.remoteness(states, ends) ** evidence.growth
                 misfit = np.maximum(misfit, floor) * growth**2
             sigma = np.fmin(np.sqrt(variance[probed].max(axis=0) + misfit), UNKNOWN)
@@ -103,7 +111,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
 
     sigma = float(np.median(usual))
     if not evidence.exact:
-        sigma = holdout.own_error(evidence.held_out.s, evidence.noise)
+        sigma = own_error(evidence.held_out.s, evidence.noise)
     slack = 2 * np.array([control.slack for control in domain.controls])
     fields = (
         edges,
@@ -112,21 +120,10 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
         (table.clip(0, UNKNOWN) - sigma).clip(0),
     )
     return Accuracy(
-        jnp.float32(holdout.mean_absolute_error(evidence.held_out.s)),
+        jnp.float32(mean_absolute_error(evidence.held_out.s)),
         jnp.float32(sigma),
         map=ErrorMap(*(jnp.asarray(field, jnp.float32) for field in fields)),
     )
-
-
-def measured_box(sweep: Sweep, lowest: float, highest: float) -> np.ndarray:
-    """The lowest and the highest settings measured between two frequencies, `(2, K)`."""
-    controls = sweep.controls[(sweep.frequency >= lowest) & (sweep.frequency <= highest)]
-    return np.array([controls.min(axis=0), controls.max(axis=0)])
-
-
-def power(errors: np.ndarray) -> np.ndarray:
-    """The mean square over the entries of errors `(..., 2, 2)`."""
-    return np.mean(errors.real**2 + errors.imag**2, axis=(-2, -1))
 
 
 def disagreement(model: Lattice, others: Iterable[Lattice]) -> Variance:
@@ -145,7 +142,7 @@ class _Neighbours:
 
     def __init__(self, sweep: Sweep, domain: Domain) -> None:
         order = np.argsort(sweep.frequency, kind="stable")
-        numbers = holdout.state_numbers(sweep)
+        numbers = state_numbers(sweep)
         self._frequency, self._numbers = sweep.frequency[order], numbers[order]
         self._power, self._span = power(sweep.s)[order], domain.upper - domain.lower
         self._states = sweep.controls[np.unique(numbers, return_index=True)[1]] / self._span
@@ -156,8 +153,8 @@ class _Neighbours:
         rows = self._rows(ends)
         numbers, place = np.unique(self._numbers[rows], return_inverse=True)
         counts, sums = np.bincount(place), np.bincount(place, self._power[rows])
-        each = holdout.beyond_noise(sums / counts, 4 * counts, noise)
-        overall = holdout.beyond_noise(sums.sum() / counts.sum(), 4 * counts.sum(), noise)
+        each = beyond_noise(sums / counts, 4 * counts, noise)
+        overall = beyond_noise(sums.sum() / counts.sum(), 4 * counts.sum(), noise)
         nearest = self._nearest(KDTree(self._states[numbers]), states)[1]
         return np.maximum(each[nearest].max(axis=1), overall)
 
@@ -224,8 +221,9 @@ def _largest_in_cells(
 ) -> np.ndarray:
     values = values.reshape([len(axis) for axis in axes])
     for axis, ends in zip(axes, box.T, strict=True):
-        borders = np.linspace(ends[0], ends[1], cells + 1)
-        spans = (_around(axis, *borders[cell : cell + 2]) for cell in range(cells))
+        # In cells, and rounded: a probe on a border is on it in any unit.
+        places = ((axis - ends[0]) / (np.ptp(ends) or 1) * cells).round(9)
+        spans = (_around(places, cell, cell + 1) for cell in range(cells))
         values = np.stack([values[span].max(axis=0) for span in spans], axis=-1)
     return values
 

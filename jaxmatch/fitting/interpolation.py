@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxmatch.domain import Domain
-from jaxmatch.fitting.error_map import Lattice, Variance, power
+from jaxmatch.fitting.core.noise import power
+from jaxmatch.fitting.error_map import Lattice, Variance
 from jaxmatch.measurements import Sweep
 
 _POINTS = 6
@@ -32,7 +33,7 @@ def between_samples(model: Lattice, sweep: Sweep, domain: Domain) -> Variance:
 
         probes = [frequency, *axes]
         s = on(probes)
-        total = np.zeros(s.shape[:-2])
+        squares = np.zeros(s.shape[:-2])
         for axis, measured in samples.items():
             points = min(_POINTS, len(measured))
             fine, coarse = (
@@ -44,8 +45,8 @@ def between_samples(model: Lattice, sweep: Sweep, domain: Domain) -> Variance:
                 np.moveaxis(np.tensordot(weights[:, used], values, (1, axis)), 0, axis)
                 for weights in (fine, coarse)
             )
-            total += power(first - s) + power(first - second)
-        return total.reshape(len(frequency), -1)
+            squares += power(first - s) + power(first - second)
+        return squares.reshape(len(frequency), -1)
 
     return variance
 

@@ -45,7 +45,7 @@ class Fit(NamedTuple):
 
     Attributes:
         model: The model.
-        final: Whether no later kind could do better, as when only noise is left.
+        final: Whether no later kind could do better, as when the residuals are noise.
         cautions: What to warn the user of, if this model is the one returned.
     """
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from jaxmatch.domain import Domain
-from jaxmatch.fitting.bad_states import Screen
+from jaxmatch.fitting.core.bad_states import Screen
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.search import fit_best_network
 from jaxmatch.fitting.rational.fit import fit_rational

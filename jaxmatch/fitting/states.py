@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from jaxmatch.domain import Domain
-from jaxmatch.fitting.datasets import even_settings, state_grid
+from jaxmatch.fitting.datasets import even_settings, setting_at, state_grid
 from jaxmatch.fitting.switched.design import (
     bank_states,
     combinations,
@@ -78,15 +78,7 @@ def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
         unit = cube.random(max(count - len(states), 2 * bool(seed)) + seed)
         # Without this, two points of a square would lie on its diagonal.
         unit = unit + 0.05 * np.sin(7 * unit + np.arange(size)) * (len(unit) < 2**size + 4)
-        columns = [
-            np.round(each.lower + column * each.span, 3 - math.floor(math.log10(each.span)))
-            if each.levels is None
-            else np.array(each.levels)[
-                (column * len(each.levels)).astype(int).clip(0, len(each.levels) - 1)
-            ]
-            for each, column in zip(controls, unit.clip(0, 1).T, strict=True)
-        ]
-        states.update(dict.fromkeys(zip(*columns, strict=True)))
+        states.update(dict.fromkeys(tuple(map(setting_at, controls, row)) for row in unit))
     return np.array(sorted(list(states)[:count]))
 
 

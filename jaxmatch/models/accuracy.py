@@ -68,7 +68,8 @@ class Accuracy:
             the fit did not see. It includes the noise of those measurements. Except for a
             network of a named kind, the model then learns from those states too.
         sigma: The estimated RMS error of one complex entry of S at a typical place, without that
-            noise. It is the least that `sigma_at` gives, on which a match's status rests.
+            noise. It is the least that `sigma_at` gives, on which a match's status rests. For a
+            switched model it is no more than the noise, so that well-known words stay usable.
         gaps: `(G, 3)`, in place of a map in a file of format 1: the two ends in Hz of each wide
             stretch that was not measured, and the further RMS error that its middle may have.
         map: Where the error is larger than `sigma`.

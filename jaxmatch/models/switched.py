@@ -60,9 +60,9 @@ class Multiport:
 
     def terminations(self, domain: Domain, frequency: jax.Array, controls: jax.Array) -> Pair:
         """The value at each element's port in every branch, `(..., branches, N - 2)`."""
-        tone, parts = to_unit(frequency, *domain.band), []
+        scaled, parts = to_unit(frequency, *domain.band), []
         for weights, values in zip(self.weights(domain, controls), self.elements, strict=True):
-            terms = sum_series(values, tone) * weights[..., None, :, :]
+            terms = sum_series(values, scaled) * weights[..., None, :, :]
             parts.append(jax.tree.map(lambda part: part.sum(axis=-1), terms))
         return _joined(parts)
 
@@ -243,7 +243,7 @@ class SwitchedModel(FittedModel):
         return self.cables.around(bare, one, frequency, self.domain.band)[0]
 
     def describe(self) -> str:
-        """The model's form, in a few words."""
+        """The model's form, briefly."""
         return f"switched, {self._form()}"
 
     def __repr__(self) -> str:
@@ -294,7 +294,7 @@ def bit_table(control: Control) -> np.ndarray:
     """The bits of each level, `(levels, bits)`, lowest first.
 
     Whole numbers with few gaps, such as 1 to 127, are their own words. Other levels, such as 1 to
-    128 or values in pF, are numbered from zero.
+    128 or values in farads, are numbered from zero. Stored models rely on this very rule.
     """
     levels = np.array(control.levels)
     count = len(levels)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from flax import struct
 
-from jaxmatch.domain import AnyArray, ArrayLike, Domain, broadcast_state, real_array
+from jaxmatch.domain import ArrayLike, Domain, broadcast_state, real_array
 from jaxmatch.models.accuracy import Accuracy
 from jaxmatch.models.cables import Cables
 from jaxmatch.models.fitted import FittedModel
@@ -19,7 +19,7 @@ from jaxmatch.models.neural import TrainedNetwork
 class TableModel(FittedModel):
     """S at each calibrated frequency, as a cubic B-spline in the controls.
 
-    Any other frequency gets the S of the nearest calibrated one, and is wholly doubted. So is a
+    Any other frequency gets the S of the nearest calibrated one, with an error of 1. So does a
     setting outside the ranges that were measured at its frequency.
 
     Attributes:
@@ -54,7 +54,7 @@ class TableModel(FittedModel):
         place = (_clip(controls, lower, upper) - lower) / jnp.where(upper > lower, upper - lower, 1)
         place = place * jnp.maximum(sizes - 3, 0)
         first = jnp.clip(jnp.floor(place), 0, jnp.maximum(sizes - 4, 0))
-        weights = spline_weights(place - first)
+        weights = _spline_weights(place - first)
 
         index, weight = jnp.zeros((), jnp.int32), jnp.ones((), place.dtype)
         offsets = np.array(list(itertools.product(range(4), repeat=controls.shape[-1])), np.int32)
@@ -74,7 +74,7 @@ class TableModel(FittedModel):
         return _clip(controls, box[..., 0, :], box[..., 1, :])
 
     def describe(self) -> str:
-        """The model's form, in a few words."""
+        """The model's form, briefly."""
         return f"table of splines at {len(self.frequencies)} calibrated frequencies"
 
     def __repr__(self) -> str:
@@ -87,12 +87,12 @@ class TableModel(FittedModel):
         return jnp.sum(2 * frequency[..., None] > middles, axis=-1, dtype=jnp.int32)
 
 
-def spline_weights(t: AnyArray) -> list[AnyArray]:
+def _spline_weights(t: jax.Array) -> list[jax.Array]:
     """The four cubic B-splines that are not zero on an interval, at t from 0 to 1 along it."""
     u = 1 - t
     return [u**3 / 6, 2 / 3 - t * t * (1 + u) / 2, 2 / 3 - u * u * (1 + t) / 2, t**3 / 6]
 
 
 def _clip(values: jax.Array, lower: jax.Array, upper: jax.Array) -> jax.Array:
-    """`jnp.clip`, which would halve the slope at the ends themselves."""
+    """`jnp.clip`, which would halve the derivative at the ends themselves."""
     return jnp.where(values < lower, lower, jnp.where(values > upper, upper, values))

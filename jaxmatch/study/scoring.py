@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from jaxmatch.domain import Model
+from jaxmatch.fitting.core.noise import mean_absolute_error
 from jaxmatch.fitting.datasets import predict
-from jaxmatch.fitting.holdout import mean_absolute_error
 from jaxmatch.match import LIMIT
 from jaxmatch.measurements import Sweep
 from jaxmatch.result import MatchResult, Status

@@ -16,6 +16,10 @@ SLIDE = jm.Domain((1.8e9, 2.2e9), [jm.Control("x", 0, 80, "mm"), jm.Control("dep
 _sigma_at = jax.jit(lambda accuracy, *place: accuracy.sigma_at(*place))
 
 
+def sigma_at(model, frequency, controls):
+    return np.asarray(_sigma_at(model.accuracy, frequency, controls))
+
+
 def cabled(first, second):
     return partial(cabled_l, metres=(first, second))
 
@@ -43,7 +47,7 @@ def errors_and_sigmas(model, tuner, among=None, count=2048):
     frequency = rng.uniform(*domain.band, count) if among is None else rng.choice(among, count)
     controls = rng.uniform(domain.lower, domain.upper, (count, len(domain.controls)))
     errors = predict(model, frequency, controls) - tuner(frequency, controls)
-    sigmas = np.asarray(_sigma_at(model.accuracy, frequency, controls))
+    sigmas = sigma_at(model, frequency, controls)
     return np.sqrt(np.mean(abs(errors) ** 2, axis=(1, 2))), sigmas
 
 

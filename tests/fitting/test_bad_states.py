@@ -10,8 +10,8 @@ import jaxmatch as jm
 from benchmarks.simulated.bench import even_states, measure
 from benchmarks.simulated.field_tuners import PHONE_PI, VARACTOR_PI, phone_pi, varactor_pi
 from jaxmatch.fitting import kinds
-from jaxmatch.fitting.bad_states import find_bad_states
-from jaxmatch.fitting.holdout import state_numbers
+from jaxmatch.fitting.core.bad_states import find_bad_states
+from jaxmatch.fitting.core.sweeps import state_numbers
 from tests.fitting.benches import SLIDE, l_sweep, slide_screw
 from tests.helpers import mae
 

@@ -10,10 +10,10 @@ import jaxmatch as jm
 from benchmarks.simulated.bench import even_states, measure
 from benchmarks.simulated.boards import varactor_tuner
 from benchmarks.simulated.field_tuners import CABLED_L, cabled_l
-from jaxmatch.fitting import holdout
+from jaxmatch.fitting.core.noise import has_pattern, noise_level, own_error, power, rms
 from jaxmatch.fitting.datasets import predict, state_grid
 from jaxmatch.fitting.delays import Delays
-from jaxmatch.fitting.error_map import MARGIN, Evidence, assess, power
+from jaxmatch.fitting.error_map import MARGIN, Evidence, assess
 from jaxmatch.fitting.interpolation import between_samples
 from jaxmatch.fitting.rational import validation
 from jaxmatch.fitting.rational.least_squares import Form, on_lattice, refine, solve
@@ -48,23 +48,23 @@ def assessed(errors, variances=(), **options):
 @pytest.mark.parametrize("own", [0.5e-3, 1e-3, 5e-3])
 def test_a_models_own_error_is_what_noise_leaves_of_the_held_out_error(own):
     errors = errors_with(lambda f, c: own * np.exp(1j * (f / 1e9 + c[:, 0])))
-    assert holdout.noise_level(errors) == pytest.approx(NOISE, rel=0.03)
-    assert holdout.own_error(errors.s, NOISE) == pytest.approx(own, rel=0.05)
+    assert noise_level(errors) == pytest.approx(NOISE, rel=0.03)
+    assert own_error(errors.s, NOISE) == pytest.approx(own, rel=0.05)
     assert assessed(errors).sigma == pytest.approx(own, rel=0.05)
-    assert holdout.has_pattern(errors)
+    assert has_pattern(errors)
 
 
 def test_an_error_hidden_in_the_noise_is_not_taken_for_none():
     quiet, faint = (errors_with(lambda f, c, size=size: size) for size in (0, NOISE / 5))
-    assert holdout.own_error(faint.s, 1.02 * NOISE) > NOISE / 5
-    assert holdout.has_pattern(faint)
-    assert not holdout.has_pattern(quiet)
+    assert own_error(faint.s, 1.02 * NOISE) > NOISE / 5
+    assert has_pattern(faint)
+    assert not has_pattern(quiet)
     assert np.mean(assessed(quiet, exact=True).map.excess > NOISE / 10) < 0.02
 
 
 def test_a_misfit_that_jumps_along_frequency_is_not_taken_for_noise():
     errors = errors_with(lambda f, c: 0.02 * np.exp(1j * f / 17e6))
-    assert holdout.noise_level(errors) == pytest.approx(NOISE, rel=0.03)
+    assert noise_level(errors) == pytest.approx(NOISE, rel=0.03)
 
 
 def test_a_misfit_is_stated_where_it_is():
@@ -73,6 +73,13 @@ def test_a_misfit_is_stated_where_it_is():
     assert sigma_at(2e9, [9.8, 1]) == pytest.approx(MARGIN * 0.02, rel=0.1)
     assert sigma_at([1e9, 2e9, 2e9], [[9.8, 1], [1, 9.8], [9.8, 9.8]]).max() < 0.005
     assert sigma_at(1e9) < sigma_at(2e9) < sigma_at(2e9, [9.8, 1])
+
+
+def test_a_misfit_too_faint_to_see_at_any_one_state_is_stated_everywhere():
+    errors = errors_with(lambda *_: 0.7 * NOISE, even_states(CABLED_L, 30))
+    accuracy = assessed(errors, exact=True)
+    assert accuracy.sigma == pytest.approx(0.7 * NOISE, rel=0.1)
+    assert accuracy.sigma + accuracy.map.excess.min() > MARGIN * 0.6 * NOISE
 
 
 def test_variances_add_and_each_cell_covers_its_worst_corner():
@@ -121,17 +128,17 @@ def test_held_out_rows_show_what_fitted_ones_hide():
     solution, measured = solve(form, sweep), np.unique(sweep.frequency)
     middles, axes = (measured[1:] + measured[:-1]) / 2, [np.unique(sweep.controls)] * 2
     truth = cabled_l(middles[:, None], state_grid(axes)[None])
-    between = holdout.rms(on_lattice(form, solution, middles, axes) - truth)
+    between = rms(on_lattice(form, solution, middles, axes) - truth)
     across = validation.held_out_frequencies(form, solution, sweep)
     assert set(across.frequency) == set(measured[1:-1])
-    assert holdout.rms(across.s) > between > 2 * NOISE
+    assert rms(across.s) > between > 2 * NOISE
 
     # A ratio of degree one through fewer states bends more towards a control that is not a value.
     bent = measure(lambda f, c: cabled_l(f, c**2 / 10 + 0.5), CABLED_L, sweep.states, [2e9], 0)
     form = Form(bent.domain, 1)
     solution = refine(form, solve(form, bent), bent, 9)
-    fitted = holdout.rms(on_lattice(form, solution, np.array([2e9]), axes)[0] - bent.s)
-    assert holdout.rms(validation.held_out_states(form, solution, bent, 5).s) > 1.3 * fitted
+    fitted = rms(on_lattice(form, solution, np.array([2e9]), axes)[0] - bent.s)
+    assert rms(validation.held_out_states(form, solution, bent, 5).s) > 1.3 * fitted
 
 
 @pytest.mark.parametrize("term", ["held_out_states", "held_out_frequencies"])
@@ -151,7 +158,7 @@ def test_a_rational_models_error_is_that_of_repeated_fits():
     frequency = np.linspace(1.5e9, 2e9, 21)
     models = [jm.fit(l_sweep(side=3, frequencies=frequency, seed=seed)) for seed in range(5)]
     errors, sigmas = np.hstack([errors_and_sigmas(model, cabled_l) for model in models])
-    assert 0.35 < holdout.rms(errors / sigmas) < 1 / MARGIN
+    assert 0.35 < rms(errors / sigmas) < 1 / MARGIN
 
 
 def test_a_term_that_the_form_lacks_counts_as_error():
@@ -168,7 +175,7 @@ def test_a_frequency_in_float32_blurs_a_long_cables_phase():
     errors, rng = errors_with(lambda *_: 0), np.random.default_rng(0)
     job = job_of(errors, Delays((50e-9, 50e-9)))
     frequency = rng.uniform(2.2e9, 2.7e9, 1000)
-    blur = holdout.rms(2 * np.pi * 100e-9 * (frequency.astype(np.float32) - frequency))
+    blur = rms(2 * np.pi * 100e-9 * (frequency.astype(np.float32) - frequency))
     assert blur < assess(job, Evidence(errors, NOISE, [], exact=True)).sigma < 4 * blur
 
 
@@ -197,7 +204,7 @@ def test_a_processs_errors_are_those_of_draws_from_its_kernel():
     stated = process.variance(states[30:]) * process.scales.mean()
     np.testing.assert_allclose(np.sqrt(stated), np.sqrt(scatter), rtol=0.15)
     refitted = Process(kernel, states[1:30], draws[1:30]).mean(states[:1])[0] - draws[0]
-    assert holdout.rms(process.left_out[0] - refitted) < 0.05 * holdout.rms(refitted)
+    assert rms(process.left_out[0] - refitted) < 0.05 * rms(refitted)
 
 
 def test_three_settings_of_a_voltage_are_not_trusted_between_them():

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.fitting.datasets import Table
+from jaxmatch.fitting.datasets import Examples
 from jaxmatch.fitting.neural.losses import row_losses
 from jaxmatch.fitting.neural.training import make_optimizer
 from tests.helpers import Reactance
@@ -14,7 +14,7 @@ PHASE = jm.Phase(10, 1.0)
 
 
 def relative_term(loss, errors, targets, weights):
-    batch, plain = Table(None, jnp.array(targets), weights), jm.Recipe([PHASE], loss=loss)
+    batch, plain = Examples(None, jnp.array(targets), weights), jm.Recipe([PHASE], loss=loss)
     without, with_it = (
         row_losses(jnp.array(errors), batch, recipe, PHASE)
         for recipe in (plain, replace(plain, relative_weight=2.0))

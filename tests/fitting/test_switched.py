@@ -1,6 +1,7 @@
 """Banks of relays: what to measure, the fit, its error, and the search of its words."""
 
 import csv
+import re
 from dataclasses import replace
 
 import jax
@@ -14,7 +15,8 @@ from benchmarks.simulated.field_tuners import RELAY_L, behind_cables, relay_l
 from jaxmatch.cli.main import main
 from jaxmatch.fitting.datasets import predict
 from jaxmatch.models.switched import SwitchedModel, bit_table
-from tests.fitting.benches import assert_honest
+from tests.fitting.benches import assert_honest, errors_and_sigmas
+from tests.helpers import DATA
 
 BAND = (7e6, 54e6)
 SIDE = jm.Control("side", 0, 1, levels=(0, 1))
@@ -60,6 +62,21 @@ def model():
 def test_a_bank_is_recognised_and_its_error_is_honest(model):
     assert model.describe() == "switched, L as 4 switches, C as 4 switches, side as a selector"
     assert_honest(model, bank, within=1e-3)
+
+
+def test_a_bank_states_its_typical_error(model):
+    true = np.sqrt(np.mean(errors_and_sigmas(model, bank)[0] ** 2))
+    assert 0.5 < model.accuracy.sigma / true < 2
+    assert 0.5 < model.accuracy.sigma_at(20e6) / true < 2
+
+
+def test_info_gives_the_error_of_a_file_that_stored_none(capsys, tmp_path):
+    stored = jm.load_model(DATA / "format_2" / "switched.safetensors")
+    jm.save_model(stored.replace(accuracy=stored.accuracy.replace(sigma=0.0)), tmp_path / "model")
+    assert main(["info", str(tmp_path / "model")]) == 0
+    said = float(re.search(r"RMS error is about (\S+)", capsys.readouterr().out)[1])
+    with np.load(DATA / "format_2" / "switched.npz") as values:
+        assert 0.5 < said / np.median(values["sigma"]) < 2
 
 
 def test_the_best_word_is_found_and_is_whole(model, strict):

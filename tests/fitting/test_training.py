@@ -7,7 +7,7 @@ import pytest
 import safetensors.numpy
 
 import jaxmatch as jm
-from jaxmatch.fitting import holdout
+from jaxmatch.fitting.core.folds import held_out_rows
 from jaxmatch.fitting.neural import growth
 from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES
 from jaxmatch.io.monitor import FitMonitor
@@ -100,7 +100,7 @@ def test_widening_nearly_keeps_the_function():
 
 
 def test_whole_states_are_held_out(sweep):
-    held = holdout.held_out_rows(sweep, 0.2, jax.random.key(0))
+    held = held_out_rows(sweep, 0.2, jax.random.key(0))
     assert held.mean() == 0.2
     assert not np.isin(sweep.controls[held], sweep.controls[~held]).any()
 

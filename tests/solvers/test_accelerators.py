@@ -10,7 +10,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.backend.mesh import device_mesh
-from jaxmatch.fitting.datasets import Table
+from jaxmatch.fitting.datasets import Examples
 from jaxmatch.fitting.neural import growth, training
 from jaxmatch.fitting.recipes import FORWARD_RECIPES
 from tests.helpers import DATA, run_python, visible
@@ -72,7 +72,7 @@ def test_other_goals_levels_and_devices_lower_too(rational, controls):
 @pytest.mark.parametrize("name", ["compact", "published"])
 def test_the_training_step_lowers_at_full_precision(name):
     recipe, shape = FORWARD_RECIPES[name], jm.Architecture((8, 8))
-    data = Table(np.ones((9, 3), "f"), np.ones((9, 8), "f"), np.ones(9, "f"))
+    data = Examples(np.ones((9, 3), "f"), np.ones((9, 8), "f"), np.ones(9, "f"))
     layers = growth.initial_layers(shape, data.inputs, 8, jax.random.key(0))
 
     def step(layers):

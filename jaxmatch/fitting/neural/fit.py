@@ -10,8 +10,9 @@ from jax.sharding import Mesh
 
 from jaxmatch.domain import Domain, Model
 from jaxmatch.fitting import datasets
+from jaxmatch.fitting.core.folds import held_out_rows
+from jaxmatch.fitting.core.noise import noise_level
 from jaxmatch.fitting.error_map import Evidence, assess, disagreement
-from jaxmatch.fitting.holdout import held_out_rows, noise_level
 from jaxmatch.fitting.interpolation import between_samples
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.training import Monitor, train
@@ -27,8 +28,8 @@ _MOST_SCORED_ROWS = 100_000
 def fit_forward(job: Job, architecture: Architecture, recipe: Recipe, monitor: Monitor) -> Fit:
     """Train on most of the sweep's states, and score on the others."""
     held = held_out_rows(job.bare, recipe.validation_share, job.key)
-    table = datasets.forward_table(job.bare, recipe.opaque_emphasis)
-    rows, scalings = (table.rows(~held), table.rows(held)), forward_scalings(job.domain)
+    examples = datasets.forward_examples(job.bare, recipe.opaque_emphasis)
+    rows, scalings = (examples.rows(~held), examples.rows(held)), forward_scalings(job.domain)
     network = train(*rows, scalings, architecture, recipe, job.key, job.mesh, monitor)
     return assessed(job, network, errors_of(network, job.domain, job.bare[held]))
 
@@ -70,17 +71,24 @@ def fit_inverse_network(
     monitor: Monitor,
 ) -> TrainedNetwork:
     """Train on the loads that the settings of `predicted`, the model's own sweep, match."""
-    slopes_of = model if recipe.loss == "reflection" else None
-    table = datasets.inverse_table(predicted, recipe.opaque_emphasis, slopes_of)
-    count = len(table.inputs)
+    jacobian_of = model if recipe.loss == "reflection" else None
+    examples = datasets.inverse_examples(predicted, recipe.opaque_emphasis, jacobian_of)
+    count = len(examples.inputs)
     order = np.random.default_rng(jax.random.key_data(key).tolist()).permutation(count)
     held = order < max(1, recipe.validation_share * count)
     scalings = (
-        Scaling.between(table.inputs.min(axis=0), table.inputs.max(axis=0)),
+        Scaling.between(examples.inputs.min(axis=0), examples.inputs.max(axis=0)),
         Scaling.between(model.domain.lower, model.domain.upper),
     )
     return train(
-        table.rows(~held), table.rows(held), scalings, architecture, recipe, key, mesh, monitor
+        examples.rows(~held),
+        examples.rows(held),
+        scalings,
+        architecture,
+        recipe,
+        key,
+        mesh,
+        monitor,
     )
 
 

@@ -1,6 +1,7 @@
 """Starting weights, and growing a trained network into a wider one."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +34,7 @@ def narrowed(architecture: Architecture, width: int | None) -> Architecture:
     return dataclasses.replace(architecture, widths=widths)
 
 
+@partial(jax.jit, static_argnames=("architecture", "outputs"))
 def initial_layers(
     architecture: Architecture, inputs: jax.Array, outputs: int, key: jax.Array
 ) -> Layers:
@@ -57,9 +59,9 @@ def widen(layers: Layers, old: Architecture, new: Architecture, inputs: jax.Arra
     sums = [np.asarray(each) for each in _sums(old, to_params(layers), inputs)]
     matrices = [np.asarray(matrix) for matrix in layers]
     bends = []
-    for total, outgoing in zip(sums, matrices[1:], strict=True):
-        active = (total > 0).mean(axis=0)
-        strength = total.std(axis=0) * np.linalg.norm(outgoing[:-1], axis=1)
+    for values, outgoing in zip(sums, matrices[1:], strict=True):
+        active = (values > 0).mean(axis=0)
+        strength = values.std(axis=0) * np.linalg.norm(outgoing[:-1], axis=1)
         bends.append(np.sqrt(active * (1 - active) * strength) + 1e-9 * (active > 0))
     if old.residual:
         # The two joined layers must be split alike.
@@ -79,6 +81,7 @@ def widen(layers: Layers, old: Architecture, new: Architecture, inputs: jax.Arra
     return tuple(jnp.asarray(matrix, jnp.float32) for matrix in matrices)
 
 
+@partial(jax.jit, static_argnames="architecture")
 def _sums(architecture: Architecture, params: Params, inputs: jax.Array) -> list[jax.Array]:
     """What each hidden layer passes to its activation."""
     outputs = params[layer_name(len(architecture.widths) + 1)]["bias"].shape[0]

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmatch.fitting.datasets import OPAQUE_FLOOR, Table
+from jaxmatch.fitting.datasets import OPAQUE_FLOOR, Examples
 from jaxmatch.fitting.recipes import Phase, Recipe
 
 # Past this |Γ| a row counts for less and less, so that hopeless ones do not take the network over.
@@ -19,7 +19,7 @@ _SMALLEST_SETTING = 4e-3
 _RELATIVE_KNEE = 8e-3
 
 
-def row_losses(errors: jax.Array, batch: Table, recipe: Recipe, phase: Phase) -> jax.Array:
+def row_losses(errors: jax.Array, batch: Examples, recipe: Recipe, phase: Phase) -> jax.Array:
     """The loss `(N,)` of errors `(N, O)` in the scaled outputs."""
     if recipe.loss == "reflection":
         gamma = _length(jnp.sum(batch.weights * errors[:, None], axis=-1))

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmatch.fitting import datasets, holdout
+from jaxmatch.fitting import datasets
+from jaxmatch.fitting.core.folds import held_out_rows
+from jaxmatch.fitting.core.noise import mean_absolute_error
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.fit import assessed, errors_of, forward_scalings
 from jaxmatch.fitting.neural.growth import Layers, initial_layers, to_layers
@@ -30,11 +32,11 @@ def fit_best_network(job: Job) -> Fit:
     """Choose on held-out states, keep that error, and then learn from those states too."""
     sweep, domain, key, steps = job.bare, job.domain, job.key, job.steps or _STEPS
     check_states(domain, sweep.states)
-    held = holdout.held_out_rows(sweep, _VALIDATION_SHARE, key, keep_edges=True)
-    table, scalings = datasets.forward_table(sweep, 0.0), forward_scalings(domain)
-    validation, runs = table.rows(held), len(_SHARPNESS) + 1
+    held = held_out_rows(sweep, _VALIDATION_SHARE, key, keep_edges=True)
+    examples, scalings = datasets.forward_examples(sweep, 0.0), forward_scalings(domain)
+    validation, runs = examples.rows(held), len(_SHARPNESS) + 1
 
-    def run(number: int, rows: datasets.Table, rate: float, start: Layers) -> TrainedNetwork:
+    def run(number: int, rows: datasets.Examples, rate: float, start: Layers) -> TrainedNetwork:
         recipe = Recipe(
             (Phase(steps, rate),),
             loss="mse",
@@ -48,14 +50,14 @@ def fit_best_network(job: Job) -> Fit:
         )
         return train(rows, validation, scalings, _ARCHITECTURE, recipe, key, job.mesh, bar, start)
 
-    inputs = scalings[0].to_unit(jnp.asarray(table.inputs[:: 1 + len(sweep) // 4096]))
+    inputs = scalings[0].to_unit(jnp.asarray(examples.inputs[:: 1 + len(sweep) // 4096]))
     trials = []
     for number, sharpness in enumerate(_SHARPNESS):
         first, *others = initial_layers(_ARCHITECTURE, inputs, 8, jax.random.fold_in(key, number))
-        trials.append(run(number, table.rows(~held), _RATE, (first * sharpness, *others)))
+        trials.append(run(number, examples.rows(~held), _RATE, (first * sharpness, *others)))
     errors = [errors_of(network, domain, sweep[held]) for network in trials]
-    best, second, *_ = np.argsort([holdout.mean_absolute_error(each.s) for each in errors])
-    final = run(len(trials), table, _RATE / 20, to_layers(trials[best].params))
+    best, second, *_ = np.argsort([mean_absolute_error(each.s) for each in errors])
+    final = run(len(trials), examples, _RATE / 20, to_layers(trials[best].params))
     final = dataclasses.replace(final, history=trials[best].history)
     return assessed(job, final, errors[best], [trials[second]])
 

@@ -13,7 +13,7 @@ import optax
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxmatch.backend.mesh import AXIS, replicate
-from jaxmatch.fitting.datasets import Table
+from jaxmatch.fitting.datasets import Examples
 from jaxmatch.fitting.neural.growth import Layers, initial_layers, narrowed, to_params, widen
 from jaxmatch.fitting.neural.losses import row_losses
 from jaxmatch.fitting.neural.soap import scale_by_soap
@@ -58,8 +58,8 @@ class Monitor(Protocol):
 
 
 def train(
-    training: Table,
-    validation: Table,
+    training: Examples,
+    validation: Examples,
     scalings: tuple[Scaling, Scaling],
     architecture: Architecture,
     recipe: Recipe,
@@ -73,7 +73,7 @@ def train(
     It sets out from the weights `start`, or else from random ones.
     """
     start_key, batch_key = jax.random.split(key)
-    training, validation = (_scaled(table, *scalings) for table in (training, validation))
+    training, validation = (_scaled(examples, *scalings) for examples in (training, validation))
     probes = [_probe(training), _probe(validation)]
     identity = _identity(training, architecture, recipe, key)
     ends = np.cumsum([phase.steps for phase in recipe.phases]).tolist()
@@ -118,7 +118,7 @@ def train(
 @partial(jax.jit, static_argnames=("architecture", "recipe", "phase", "mesh"))
 def train_until(
     state: TrainState,
-    data: Table,
+    data: Examples,
     batch_seed: jax.Array,
     stop: int,
     architecture: Architecture,
@@ -130,12 +130,14 @@ def train_until(
     optimizer = make_optimizer(recipe, phase)
     share = -(-recipe.batch_size // mesh.size)
 
-    def loss(layers: Layers, batch: Table, counted: jax.Array) -> jax.Array:
+    def loss(layers: Layers, batch: Examples, counted: jax.Array) -> jax.Array:
         errors = _apply(layers, batch, architecture) - batch.targets
         losses = jnp.where(counted, row_losses(errors, batch, recipe, phase), 0)
         return jnp.sum(losses) / recipe.batch_size
 
-    def run(state: TrainState, data: Table, batch_seed: jax.Array, stop: jax.Array) -> TrainState:
+    def run(
+        state: TrainState, data: Examples, batch_seed: jax.Array, stop: jax.Array
+    ) -> TrainState:
         def step(state: TrainState) -> TrainState:
             key = jax.random.fold_in(jax.random.wrap_key_data(batch_seed), state.step)
             rows = jax.random.randint(key, (recipe.batch_size,), 0, len(data.inputs), jnp.int32)
@@ -178,31 +180,33 @@ def make_optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation
     )
 
 
-def _apply(layers: Layers, batch: Table, architecture: Architecture) -> Any:
+def _apply(layers: Layers, batch: Examples, architecture: Architecture) -> Any:
     network = Network(architecture, batch.targets.shape[1])
     return network.apply({"params": to_params(layers)}, batch.inputs)
 
 
 @partial(jax.jit, static_argnames="architecture")
-def _mse(layers: Layers, probe: Table, architecture: Architecture, scaling: Scaling) -> jax.Array:
+def _mse(
+    layers: Layers, probe: Examples, architecture: Architecture, scaling: Scaling
+) -> jax.Array:
     errors = _apply(layers, probe, architecture) - probe.targets
     return jnp.mean((errors * scaling.half_range[None]) ** 2)
 
 
-def _scaled(table: Table, inputs: Scaling, outputs: Scaling) -> Table:
-    return table._replace(
-        inputs=np.asarray(inputs.to_unit(jnp.asarray(table.inputs))),
-        targets=np.asarray(outputs.to_unit(jnp.asarray(table.targets))),
+def _scaled(examples: Examples, inputs: Scaling, outputs: Scaling) -> Examples:
+    return examples._replace(
+        inputs=np.asarray(inputs.to_unit(jnp.asarray(examples.inputs))),
+        targets=np.asarray(outputs.to_unit(jnp.asarray(examples.targets))),
     )
 
 
-def _probe(table: Table) -> Table:
+def _probe(examples: Examples) -> Examples:
     """A fixed sample, on which the loss is followed."""
-    return table.rows(np.random.default_rng(0).permutation(len(table.inputs))[:_PROBE_ROWS])
+    return examples.rows(np.random.default_rng(0).permutation(len(examples.inputs))[:_PROBE_ROWS])
 
 
 def _identity(
-    training: Table, architecture: Architecture, recipe: Recipe, key: jax.Array
+    training: Examples, architecture: Architecture, recipe: Recipe, key: jax.Array
 ) -> Identity:
     # Only settings off their defaults, so that a new setting does not orphan old checkpoints.
     def chosen(settings: Any) -> dict[str, Any]:

@@ -4,6 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from jaxmatch.fitting.core.noise import unit_noise
+
 # Holds the denominator at one where the data leave it open, as those of on/off switches do.
 _LEAST_RIDGE = 1e-22
 # Keeps the normal equations positive definite against rounding.
@@ -33,8 +35,8 @@ class Eliminated:
         root = np.sqrt(ridge + _LEAST_RIDGE)
         matrix = np.vstack([self._reduced[:, :-1], np.diag(root)])
         p = least_squares(matrix, np.concatenate([self._reduced[:, -1], -pull / root]))
-        left = np.column_stack([inside[:, -1] - inside[:, :-1] @ p for inside in self._inside])
-        return least_squares(self._triangle, left), p
+        rest = np.column_stack([inside[:, -1] - inside[:, :-1] @ p for inside in self._inside])
+        return least_squares(self._triangle, rest), p
 
     def draws(
         self, ridge: np.ndarray, count: int, rng: np.random.Generator
@@ -46,13 +48,11 @@ class Eliminated:
             floor = 1e-14 * abs(triangle).max() * np.eye(len(triangle))
             return np.linalg.solve(triangle + floor, right)
 
-        def noise(*shape: int) -> np.ndarray:
-            return rng.normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)
-
         matrix = np.vstack([self._reduced[:, :-1], np.diag(np.sqrt(ridge + _LEAST_RIDGE))])
-        for p in through(np.asarray(np.linalg.qr(matrix, mode="r")), noise(len(ridge), count)).T:
-            left = np.column_stack([inside[:, :-1] @ p for inside in self._inside])
-            yield through(self._triangle, noise(*left.shape) - left), p
+        triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+        for p in through(triangle, unit_noise(rng, len(ridge), count)).T:
+            rest = np.column_stack([inside[:, :-1] @ p for inside in self._inside])
+            yield through(self._triangle, unit_noise(rng, *rest.shape) - rest), p
 
 
 def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

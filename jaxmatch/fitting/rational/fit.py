@@ -6,7 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.fitting import holdout
+from jaxmatch.fitting.core.folds import frequency_folds
+from jaxmatch.fitting.core.noise import (
+    NEGLIGIBLE,
+    ROUNDING,
+    down_to_noise,
+    is_exact,
+    mean_absolute_error,
+    noise_level,
+    rms,
+    roughness,
+)
+from jaxmatch.fitting.core.sweeps import thinned
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
 from jaxmatch.fitting.error_map import Evidence, assess
 from jaxmatch.fitting.job import Fit, Job, Progress
@@ -31,45 +42,33 @@ _WARP_DEGREES = (2, 3, 4, 6, 8, 11)
 _MOST_ROWS = 100_000
 _SELECTION_ROWS = 6000
 _WARP_SELECTION_ROWS = 2500
-# Data that has been through float32 is no cleaner than this.
-_ROUNDING = 3e-7
-# No match is changed by less.
-_NEGLIGIBLE = 1e-5
 _TOO_ROUGH = 0.04
-_LOUDEST_UNSEEN_NOISE = 5e-3
 # A larger form must lower the validation error by this factor.
 _CLEAR_GAIN = 0.97
 _WARP_GAIN = 0.99
 
 
 class _Candidate(NamedTuple):
-    """A solution for all the data, with its errors on those data and on held-out states."""
+    """A solution for all the data, with its residuals and its errors on held-out states."""
 
     form: Form
     solution: Solution
-    left: Sweep
+    residuals: Sweep
     held_out: Sweep
 
     @property
     def error(self) -> float:
-        return holdout.mean_absolute_error(self.held_out.s)
+        return mean_absolute_error(self.held_out.s)
 
     @property
     def unexplained(self) -> float:
-        return validation.noise_of_fit(self.left.s, self.solution)
+        return validation.noise_of_fit(self.residuals.s, self.solution)
 
-    def down_to_noise(self) -> bool:
-        """Whether so little is left that no other kind of model could do much better."""
-        noise = holdout.noise_level(self.left)
-        if noise < _ROUNDING and holdout.roughness(self.left) < _LOUDEST_UNSEEN_NOISE:
-            noise = holdout.roughness(self.left)  # Perhaps S12 was copied from S21.
-        return self.unexplained < max(1.1 * noise + _ROUNDING, _NEGLIGIBLE)
+    def final(self) -> bool:
+        return down_to_noise(self.residuals, self.unexplained)
 
     def exact(self) -> bool:
-        """Whether what is left shows no misfit at all."""
-        if self.unexplained < _ROUNDING:
-            return True
-        return self.down_to_noise() and not holdout.has_pattern(self.left)
+        return is_exact(self.residuals, self.unexplained)
 
 
 def fit_rational(job: Job) -> Fit:
@@ -81,15 +80,15 @@ def fit_rational(job: Job) -> Fit:
             f"{len(domain.controls)}: use kind='auto'"
         )
     check_states(domain, job.bare.states)
-    sweep = holdout.thinned(job.bare, _MOST_ROWS)
+    sweep = thinned(job.bare, _MOST_ROWS)
     form = Form(domain, 1, delays=job.delays, pinned=False)
     free, start = _choose_terms(form, None, sweep, job.progress)
-    if _TOO_ROUGH < holdout.roughness(replace(sweep, s=residuals(free, start, sweep))) < np.inf:
+    if _TOO_ROUGH < roughness(replace(sweep, s=residuals(free, start, sweep))) < np.inf:
         # The misfit jumps from one frequency to the next, which no richer form would follow.
         best = _finish(free, start, sweep)
     else:
         best = _lumped_or_warped(free, start, sweep, job.progress)
-        if best is None or (best.form.spread < form.spread and not best.down_to_noise()):
+        if best is None or (best.form.spread < form.spread and not best.final()):
             pinned = _choose_terms(form._replace(pinned=True), None, sweep, job.progress)
             best = _better(best, _lumped_or_warped(*pinned, sweep, job.progress))
     if best is None:
@@ -105,7 +104,7 @@ def _lumped_or_warped(
     form: Form, start: Solution, sweep: Sweep, progress: Progress
 ) -> _Candidate | None:
     lumped = _lengthened(_finish(form, start, sweep), sweep)
-    if lumped and (lumped.exact() or lumped.unexplained < _NEGLIGIBLE):
+    if lumped and (lumped.exact() or lumped.unexplained < NEGLIGIBLE):
         return lumped
     warped = _choose_warps(form, start, sweep, progress)
     if warped is None:
@@ -119,11 +118,7 @@ def _lumped_or_warped(
 
 def _lengthened(fitted: _Candidate | None, sweep: Sweep) -> _Candidate | None:
     """With a term or two more, if that removes a misfit too faint for held-out rows to show."""
-    if (
-        fitted is None
-        or fitted.exact()
-        or fitted.unexplained > 1.5 * holdout.noise_level(fitted.left)
-    ):
+    if fitted is None or fitted.exact() or fitted.unexplained > 1.5 * noise_level(fitted.residuals):
         return fitted
     for terms in range(fitted.form.terms + 1, fitted.form.terms + 3):
         if terms < 0.7 * len(np.unique(sweep.frequency)):
@@ -145,33 +140,33 @@ def _better(simpler: _Candidate | None, other: _Candidate | None) -> _Candidate 
 
 
 def _assessed(job: Job, fitted: _Candidate, sweep: Sweep) -> Fit:
-    form, solution, left, held_out = fitted
-    sample, exact = holdout.thinned(sweep, _SELECTION_ROWS), fitted.exact()
-    misfits = [left, validation.held_out_frequencies(form, solution, sample)]
+    form, solution, own, held_out = fitted
+    sample, exact = thinned(sweep, _SELECTION_ROWS), fitted.exact()
+    misfits = [own, validation.held_out_frequencies(form, solution, sample)]
     misfits += [] if exact else [held_out]
     unseen_warps, cautions = validation.unseen_warps(form, solution, sweep)
     variances = [*validation.variances(form, solution, sweep, fitted.unexplained), *unseen_warps]
-    noise = fitted.unexplained if exact else holdout.noise_level(left)
+    noise = fitted.unexplained if exact else noise_level(own)
     accuracy = assess(job, Evidence(held_out, noise, misfits, variances, exact))
 
     coefficients = real_pairs(coefficient_table(form, solution))
     warps = tuple(map(WarpBasis.to_warp, form.warps, solution.warps))
     cables = job.delays.cables(solution.connectors.reshape(-1, 2, 2))
     model = RationalModel(coefficients, warps, accuracy, form.domain, cables=cables)
-    return Fit(model, fitted.down_to_noise(), job.delays.cautions + cautions)
+    return Fit(model, fitted.final(), job.delays.cautions + cautions)
 
 
 def _choose_terms(
     form: Form, like: Solution | None, sweep: Sweep, progress: Progress
 ) -> tuple[Form, Solution]:
     """The form with the series in frequency that best predicts every fifth frequency."""
-    sample, controls = holdout.thinned(sweep, _SELECTION_ROWS), len(form.domain.controls)
+    sample, controls = thinned(sweep, _SELECTION_ROWS), len(form.domain.controls)
     count = len(np.unique(sample.frequency))
     if count < FEWEST_TO_VALIDATE:
         # Too few to spare: each one is needed to follow the curve at all.
         form = form._replace(terms=count, pinned=True)
         return form, solve(form, sample, like)
-    held = validation.frequency_folds(sample) == 2
+    held = frequency_folds(sample) == 2
     training, tested = sample[~held], sample[held]
     most = min(len(np.unique(training.frequency)) - 1, len(training) // states_needed(controls))
     least = max(1, form.terms - 1)
@@ -181,7 +176,7 @@ def _choose_terms(
         progress("choosing the order", number, len(lengths))
         trial = form._replace(terms=terms)
         solution = solve(trial, training, like)
-        error = holdout.rms(residuals(trial, solution, tested))
+        error = rms(residuals(trial, solution, tested))
         # Spare terms let a pole and a zero pair up to follow the noise.
         error *= 1 + (not form.pinned and has_pole(trial, solution))
         misses += 1
@@ -191,7 +186,7 @@ def _choose_terms(
             best_error, misses = error, misses * (error > _CLEAR_GAIN * best_error)
         # A long line shows no gain at all until the series is long enough to follow its phase.
         hopeful = best_error > 0.05 and terms * 2**controls <= 80
-        if (misses >= 3 and not hopeful) or best_error < _ROUNDING / 30:
+        if (misses >= 3 and not hopeful) or best_error < ROUNDING / 30:
             break
     return trials[-1]
 
@@ -203,9 +198,9 @@ def _choose_warps(
     controls = form.domain.controls
     if len(sweep.states) < states_needed(len(controls)) + 2:
         return None
-    sample = holdout.thinned(sweep, max(_WARP_SELECTION_ROWS, 30 * form.terms * 2 ** len(controls)))
+    sample = thinned(sweep, max(_WARP_SELECTION_ROWS, 30 * form.terms * 2 ** len(controls)))
     best, solution = form, refine(form, start, sample, 10)
-    best_error = holdout.rms(validation.held_out_states(best, solution, sample, folds=4).s)
+    best_error = rms(validation.held_out_states(best, solution, sample, folds=4).s)
     if not form.warps:
         best = form._replace(warps=tuple(map(WarpBasis, controls)))
         solution = solution._replace(warps=tuple(np.zeros(0, complex) for _ in controls))
@@ -221,8 +216,9 @@ def _choose_warps(
             fitted = refine(trial, solution._replace(warps=tuple(weights)), sample, 25)
             error, misses = np.inf, misses + 1
             # Held-out states are costly, and gain no more than the fitted ones do.
-            if _left(trial, fitted, sample) < 0.995 * _left(best, solution, sample):
-                error = holdout.rms(validation.held_out_states(trial, fitted, sample, folds=4).s)
+            before = rms(residuals(best, solution, sample))
+            if rms(residuals(trial, fitted, sample)) < 0.995 * before:
+                error = rms(validation.held_out_states(trial, fitted, sample, folds=4).s)
             if error < _WARP_GAIN * best_error:
                 best, solution, best_error, misses = trial, fitted, error, 0
             if misses == 2:
@@ -230,19 +226,15 @@ def _choose_warps(
     return (best, solution) if any(map(len, solution.warps)) else None
 
 
-def _left(form: Form, solution: Solution, sweep: Sweep) -> float:
-    return holdout.rms(residuals(form, solution, sweep))
-
-
 def _warp_changes(form: Form) -> Iterator[list[dict]]:
-    """Ladders of ever richer warps. A ladder is left after two rungs without gain."""
+    """Ladders of ever richer warps. A ladder ends after two rungs without gain."""
     if any(control.levels for control in form.domain.controls):
         yield [{"bits": True}]
     yield [{"degree": degree} for degree in _WARP_DEGREES]
     if any(control.levels for control in form.domain.controls):
         yield [{"each_level": True}]
     if form.terms > 1:
-        yield [{"tones": tones} for tones in (2, 3)]
+        yield [{"terms": terms} for terms in (2, 3)]
         # What loss was hiding may now show.
         yield [{"degree": degree} for degree in _WARP_DEGREES[-2:]]
 
@@ -259,6 +251,6 @@ def _finish(form: Form, start: Solution, sweep: Sweep) -> _Candidate | None:
         form = form._replace(terms=max(form.terms, 1))
         solution = refine(form, solve(form, sweep, solution), sweep, 10)
 
-    sample = holdout.thinned(sweep, _SELECTION_ROWS)
-    left = replace(sweep, s=residuals(form, solution, sweep))
-    return _Candidate(form, solution, left, validation.held_out_states(form, solution, sample, 5))
+    sample = thinned(sweep, _SELECTION_ROWS)
+    held_out = validation.held_out_states(form, solution, sample)
+    return _Candidate(form, solution, replace(sweep, s=residuals(form, solution, sweep)), held_out)

@@ -7,6 +7,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxmatch.domain import Domain
+from jaxmatch.fitting.core.damping import Linearised, Schedule, levenberg_marquardt
+from jaxmatch.fitting.core.noise import rms
 from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.fitting.delays import Delays
 from jaxmatch.fitting.rational.elimination import Eliminated, least_squares
@@ -15,6 +17,7 @@ from jaxmatch.measurements import Sweep
 from jaxmatch.models.series import to_unit
 
 _REWEIGHTINGS = 3
+_DAMPING = Schedule(first=1e-7, down=30, up=100)
 # Above this mean square error, the normal equations are precise enough.
 _ROUGH = 1e-9
 # The expected size of each Chebyshev term of a connector's reflection.
@@ -95,14 +98,14 @@ class Design:
     """A form's basis functions at some points."""
 
     def __init__(self, form: Form, frequency: np.ndarray, controls: np.ndarray) -> None:
-        tone = to_unit(frequency, *form.domain.band)
+        f = to_unit(frequency, *form.domain.band)
         self.form = form
-        self.series = chebvander(tone, form.terms - 1)
+        self.series = chebvander(f, form.terms - 1)
         self.scaled = [
             to_unit(column, control.lower, control.upper)
             for column, control in zip(controls.T, form.domain.controls, strict=True)
         ]
-        self.features = [warp.features(tone, controls[:, k]) for k, warp in enumerate(form.warps)]
+        self.features = [warp.features(f, controls[:, k]) for k, warp in enumerate(form.warps)]
         self.echoes = _echoes(form, frequency)
 
     def basis(self, warps: Sequence[np.ndarray], derivative: int | None = None) -> np.ndarray:
@@ -130,17 +133,17 @@ def on_lattice(
     form: Form, solution: Solution, frequency: np.ndarray, axes: Sequence[np.ndarray]
 ) -> np.ndarray:
     """S at each frequency and each combination of the axes' settings, `(F, M, 2, 2)`."""
-    tone, products = to_unit(frequency, *form.domain.band), np.ones((1, 1, 1))
+    f, products = to_unit(frequency, *form.domain.band), np.ones((1, 1, 1))
     for k, (control, column) in enumerate(
         zip(form.domain.controls, state_grid(axes).T, strict=True)
     ):
         element = to_unit(column, control.lower, control.upper)[None]
         if form.warps:
             warp = form.warps[k]
-            weights = chebvander(tone, warp.tones - 1) @ solution.warps[k].reshape(warp.tones, -1)
+            weights = chebvander(f, warp.terms - 1) @ solution.warps[k].reshape(warp.terms, -1)
             element = element + weights @ warp.functions(column).T
         products = np.concatenate(np.broadcast_arrays(products, products * element[..., None]), -1)
-    series = np.tensordot(chebvander(tone, form.terms - 1), coefficient_table(form, solution), 1)
+    series = np.tensordot(chebvander(f, form.terms - 1), coefficient_table(form, solution), 1)
     parts = products @ series
     echoes = _echoes(form, frequency[:, None])
     s = _connected(parts[..., :4] * (1 / parts[..., 4:]), echoes, solution.connectors)
@@ -212,29 +215,28 @@ def solve(form: Form, sweep: Sweep, like: Solution | None = None) -> Solution:
 
 
 def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Solution:
-    """Damped Gauss-Newton on the true error, which removes the linear fit's bias."""
+    """Minimise Σ|N / D − S|² and the priors' penalty, which removes the linear fit's bias."""
     design, s = Design(form, sweep.frequency, sweep.controls), sweep.s.reshape(-1, 4)
     precision = form.precisions()
 
-    def misfit(solution: Solution, ridge: np.ndarray) -> float:
-        errors = design.predict(solution) - s
-        return float(np.sum(abs(errors) ** 2) + ridge @ abs(solution.shared(form.fixed)) ** 2)
+    def linearise(at: Solution) -> Linearised[Solution]:
+        own, shared, targets = linear_system(design, at, s)
+        variance = rms(targets) ** 2
+        system, ridge = Eliminated(own, shared, targets, variance > _ROUGH), variance * precision
 
-    best, damping = start, 1e-7
-    for _ in range(iterations):
-        system, variance = _linearise(design, best, s)
-        ridge, shared = variance * precision, best.shared(form.fixed)
-        before = after = misfit(best, ridge)
-        while after >= before and damping < 1e3:
-            change, move = system.solve(ridge + damping * system.scale, ridge * shared)
-            trial = best.moved(form.fixed, change, move)
-            if form.warps:
-                trial = _refit_numerators(design, trial, s)
-            after = np.nan_to_num(misfit(trial, ridge), nan=np.inf)
-            best, damping = (trial, damping / 30) if after < before else (best, damping * 100)
-        if after > before * (1 - 2e-3):
-            break
-    return best
+        def loss(errors: np.ndarray, solution: Solution) -> float:
+            return float(np.sum(abs(errors) ** 2) + ridge @ abs(solution.shared(form.fixed)) ** 2)
+
+        def step(damping: float) -> tuple[Solution, float]:
+            changes = system.solve(ridge + damping * system.scale, ridge * at.shared(form.fixed))
+            trial = at.moved(form.fixed, *changes)
+            trial = _refit_numerators(design, trial, s) if form.warps else trial
+            return trial, loss(design.predict(trial) - s, trial)
+
+        before = loss(targets, at)
+        return Linearised(at, before, step, least_gain=2e-3 * before)
+
+    return levenberg_marquardt(linearise, start, iterations, _DAMPING)
 
 
 def posterior_steps(
@@ -242,39 +244,42 @@ def posterior_steps(
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Random steps from a solution, of the sizes by which noise may have moved it."""
     design, rng = Design(form, sweep.frequency, sweep.controls), np.random.default_rng(0)
-    system, _ = _linearise(design, solution, sweep.s.reshape(-1, 4), rough=np.inf)
+    system = Eliminated(*linear_system(design, solution, sweep.s.reshape(-1, 4)), quickly=False)
     for numerators, shared in system.draws(noise**2 * form.precisions(), count, rng):
         yield noise * numerators, noise * shared
 
 
-def _linearise(
-    design: Design, at: Solution, s: np.ndarray, rough: float = _ROUGH
-) -> tuple[Eliminated, float]:
+def linear_system(
+    design: Design, at: Solution, s: np.ndarray
+) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+    """The Jacobian of S = B n / B d, and the measured `s` less S, as `Eliminated` takes them.
+
+    ∂S/∂n = B / D and ∂S/∂d = −S B / D. A warp's weights act through its element x, with
+    ∂S/∂x = (∂N/∂x − S ∂D/∂x) / D. The connectors reflect little, so the Jacobian is that at none.
+    """
     basis = design.basis(at.warps)
     denominator = (basis @ at.denominator)[:, None]
     predicted = basis @ at.numerators / denominator
     weighted = basis / denominator
     shared = [[-column[:, None] * weighted[:, design.form.fixed :]] for column in predicted.T]
     for index, features in enumerate(design.features):
-        slope = design.basis(at.warps, derivative=index) / denominator
-        effects = slope @ at.numerators - predicted * (slope @ at.denominator)[:, None]
-        for columns, effect in zip(shared, effects.T, strict=True):
+        derivative = design.basis(at.warps, derivative=index) / denominator
+        by_element = derivative @ at.numerators - predicted * (derivative @ at.denominator)[:, None]
+        for columns, effect in zip(shared, by_element.T, strict=True):
             columns.append(effect[:, None] * features)
-    # The connectors reflect little, so these slopes are those at no reflection.
     for entry, (row, column) in enumerate(np.ndindex(2, 2)):
         outwards = np.broadcast_to(np.eye(2)[row] * (row == column), (len(s), 2))
         inwards = predicted[:, 2 * row : 2 * row + 2] * predicted[:, column::2]
-        slopes = design.echoes * np.hstack([outwards, inwards])[:, None]
-        shared[entry].append(slopes.reshape(len(s), -1))
-    left = s - _connected(predicted, design.echoes, at.connectors)
-    variance = float(np.mean(abs(left) ** 2))
-    return Eliminated(weighted, list(map(np.hstack, shared)), left, variance > rough), variance
+        by_connector = design.echoes * np.hstack([outwards, inwards])[:, None]
+        shared[entry].append(by_connector.reshape(len(s), -1))
+    targets = s - _connected(predicted, design.echoes, at.connectors)
+    return weighted, list(map(np.hstack, shared)), targets
 
 
 def _refit_numerators(design: Design, solution: Solution, s: np.ndarray) -> Solution:
     basis = design.basis(solution.warps)
     weighted = basis / (basis @ solution.denominator)[:, None]
     gram = weighted.conj().T @ weighted
-    left = s - _connected(weighted @ solution.numerators, design.echoes, solution.connectors)
-    change = least_squares(gram, weighted.conj().T @ left)
+    targets = s - _connected(weighted @ solution.numerators, design.echoes, solution.connectors)
+    change = least_squares(gram, weighted.conj().T @ targets)
     return solution._replace(numerators=solution.numerators + change)

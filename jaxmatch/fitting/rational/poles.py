@@ -17,8 +17,8 @@ def has_pole(form: Form, solution: Solution) -> bool:
     of a lattice that the curve passes through.
     """
     domain = form.domain
-    tones = np.cos(np.linspace(np.pi, 0, max(4 * form.terms, 48) if form.terms > 1 else 1))
-    frequency = domain.band[0] + (tones + 1) / 2 * (domain.band[1] - domain.band[0])
+    nodes = np.cos(np.linspace(np.pi, 0, max(4 * form.terms, 48) if form.terms > 1 else 1))
+    frequency = domain.band[0] + (nodes + 1) / 2 * (domain.band[1] - domain.band[0])
     count = _POINTS_PER_CONTROL[len(domain.controls)]
     axes = [frequency, *(even_settings(control, count) for control in domain.controls)]
     points = state_grid(axes)

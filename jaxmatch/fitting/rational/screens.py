@@ -3,8 +3,8 @@
 import numpy as np
 
 from jaxmatch.domain import Domain
-from jaxmatch.fitting.bad_states import Misfit
-from jaxmatch.fitting.error_map import power
+from jaxmatch.fitting.core.bad_states import Misfit
+from jaxmatch.fitting.core.noise import power
 from jaxmatch.fitting.rational.least_squares import Form, refine, residuals, solve
 from jaxmatch.fitting.rational.warps import WarpBasis
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited, determine_a_model, states_needed

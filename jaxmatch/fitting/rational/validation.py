@@ -8,9 +8,10 @@ from functools import partial
 import numpy as np
 
 from jaxmatch.domain import Control
-from jaxmatch.fitting import holdout
+from jaxmatch.fitting.core.folds import FOLDS, frequency_folds, state_folds
+from jaxmatch.fitting.core.noise import power, rms
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
-from jaxmatch.fitting.error_map import Lattice, Variance, disagreement, power
+from jaxmatch.fitting.error_map import Lattice, Variance, disagreement
 from jaxmatch.fitting.rational.least_squares import (
     Form,
     Solution,
@@ -34,35 +35,30 @@ _UNSEEN_WARP = 0.3
 _VALUE_UNIT = re.compile(r"[fpnuµμmk]?(f|h|ohms?|Ω)", re.IGNORECASE)
 
 
-def noise_of_fit(left: np.ndarray, solution: Solution) -> float:
-    """σ of the noise that would leave these residuals."""
-    return holdout.rms(left) / np.sqrt(max(1 - unknowns(solution) / left.size, 0.1))
+def noise_of_fit(errors: np.ndarray, solution: Solution) -> float:
+    """σ of the noise that would leave these n residuals, after p unknowns: RMS / √(1 − p / n)."""
+    return rms(errors) / np.sqrt(max(1 - unknowns(solution) / errors.size, 0.1))
 
 
-def held_out_states(form: Form, solution: Solution, sweep: Sweep, folds: int) -> Sweep:
+def held_out_states(form: Form, solution: Solution, sweep: Sweep, folds: int = FOLDS) -> Sweep:
     """The errors on each fold of the states, of a fit to the other folds."""
-    states, numbers = sweep.states, holdout.state_numbers(sweep)
+    states, first_rows = np.unique(sweep.controls, axis=0, return_index=True)
     folds = len(states) if len(states) <= 3 ** min(len(form.domain.controls), 2) + 3 else folds
-    fold_of = np.random.default_rng(0).permutation(len(states)) % folds
-    spare = [n for n in range(folds) if determine_a_model(form.domain, states[fold_of != n])]
+    fold_of = state_folds(sweep, folds, shuffled=True)
+    others = (states[fold_of[first_rows] != n] for n in range(folds))
+    spare = [n for n, rest in enumerate(others) if determine_a_model(form.domain, rest)]
     if spare:
-        return _held_out(form, solution, sweep, fold_of[numbers], spare)
+        return _held_out(form, solution, sweep, fold_of, spare)
     # No state can be spared. The residuals, scaled for what was fitted, stand in.
-    left = residuals(form, solution, sweep)
-    return replace(sweep, s=left * noise_of_fit(left, solution) / max(holdout.rms(left), 1e-300))
-
-
-def frequency_folds(sweep: Sweep) -> np.ndarray:
-    """Each row's fold, 0 to 4 in turn along frequency; -1 at the band's edges, which stay in."""
-    place = np.unique(sweep.frequency, return_inverse=True)[1]
-    return np.where((place > 0) & (place < place.max()), place % 5, -1)
+    errors = residuals(form, solution, sweep)
+    return replace(sweep, s=errors * noise_of_fit(errors, solution) / max(rms(errors), 1e-300))
 
 
 def held_out_frequencies(form: Form, solution: Solution, sweep: Sweep) -> Sweep:
     """The errors on each fold of the frequencies; none if there are too few to spare any."""
     if len(np.unique(sweep.frequency)) < FEWEST_TO_VALIDATE:
         return sweep[:0]
-    return _held_out(form, solution, sweep, frequency_folds(sweep), range(5))
+    return _held_out(form, solution, sweep, frequency_folds(sweep), range(FOLDS))
 
 
 def variances(form: Form, solution: Solution, sweep: Sweep, noise: float) -> list[Variance]:
@@ -105,8 +101,8 @@ def posterior(form: Form, solution: Solution, sweep: Sweep, noise: float) -> Var
             moved = solution.moved(form.fixed, size * step[0], size * step[1])
             return on_lattice(form, moved, frequency, axes)
 
-        slopes = ((at(_STEP, step) - at(-_STEP, step)) / (2 * _STEP) for step in steps)
-        return np.mean(list(map(power, slopes)), axis=0)
+        changes = ((at(_STEP, step) - at(-_STEP, step)) / (2 * _STEP) for step in steps)
+        return np.mean(list(map(power, changes)), axis=0)
 
     return variance
 
@@ -114,7 +110,7 @@ def posterior(form: Form, solution: Solution, sweep: Sweep, noise: float) -> Var
 def unseen_warps(
     form: Form, solution: Solution, sweep: Sweep
 ) -> tuple[list[Variance], tuple[str, ...]]:
-    """Doubt, and a caution, for each control that is no element's value and has three settings.
+    """A variance and a caution for each control that is no element's value and has three settings.
 
     A ratio of degree one passes through any three points, so such a sweep fits perfectly
     whatever the control does between them.

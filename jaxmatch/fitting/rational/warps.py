@@ -22,7 +22,7 @@ class WarpBasis(NamedTuple):
     Attributes:
         control: The control.
         degree: Of the smooth curve.
-        tones: Chebyshev terms in frequency, which a loss that follows the control needs.
+        terms: Chebyshev terms in frequency, which a loss that follows the control needs.
         bits: For a stepped control: one function for each bit of the level's number, as in a
             binary-weighted bank.
         each_level: For a stepped control: one function for each level.
@@ -31,7 +31,7 @@ class WarpBasis(NamedTuple):
 
     control: Control
     degree: int = 1
-    tones: int = 1
+    terms: int = 1
     bits: bool = False
     each_level: bool = False
     size: float = 1.0
@@ -44,10 +44,10 @@ class WarpBasis(NamedTuple):
         steps = [np.interp(setting, self.control.levels or [], row) for row in self._steps()]
         return np.column_stack([smooth, *steps])
 
-    def features(self, tone: np.ndarray, setting: np.ndarray) -> np.ndarray:
-        """`(N, tones * functions)` at scaled frequencies and settings `(N,)`."""
-        series = chebvander(tone, self.tones - 1)
-        return (series[:, :, None] * self.functions(setting)[:, None, :]).reshape(len(tone), -1)
+    def features(self, f: np.ndarray, setting: np.ndarray) -> np.ndarray:
+        """`(N, terms * functions)` at scaled frequencies `f` and settings `(N,)`."""
+        series = chebvander(f, self.terms - 1)
+        return (series[:, :, None] * self.functions(setting)[:, None, :]).reshape(len(f), -1)
 
     def priors(self) -> np.ndarray:
         """The expected size of each feature's weight."""
@@ -55,22 +55,22 @@ class WarpBasis(NamedTuple):
         priors[: self.degree - 1] = _DEGREE_PRIOR ** np.arange(self.degree - 1)
         if self.each_level:
             priors[-len(self.control.levels or []) :] = _LEVEL_PRIOR
-        return self.size * np.tile(priors, self.tones)
+        return self.size * np.tile(priors, self.terms)
 
     def carry_over(self, old: "WarpBasis", weights: np.ndarray) -> np.ndarray:
         """Weights in this basis that come nearest to a warp in another."""
         spaced = np.linspace(self.control.lower, self.control.upper, 64)
-        tone, setting = (
+        f, setting = (
             grid.ravel()
             for grid in np.meshgrid(np.linspace(-1, 1, 5), self.control.levels or spaced)
         )
-        features = self.features(tone, setting) * self.priors()
-        return self.priors() * np.linalg.lstsq(features, old.features(tone, setting) @ weights)[0]
+        features = self.features(f, setting) * self.priors()
+        return self.priors() * np.linalg.lstsq(features, old.features(f, setting) @ weights)[0]
 
     def to_warp(self, weights: np.ndarray) -> Warp:
         """The warp as the model evaluates it."""
-        curve, steps = np.split(weights.reshape(self.tones, -1), [self.degree - 1], axis=1)
-        smooth = np.hstack([np.zeros((self.tones, 2)), curve])
+        curve, steps = np.split(weights.reshape(self.terms, -1), [self.degree - 1], axis=1)
+        smooth = np.hstack([np.zeros((self.terms, 2)), curve])
         smooth[0, 1] = 1
         table = steps @ self._steps() if steps.size else steps
         return Warp(real_pairs(smooth), real_pairs(table))

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 
 from jaxmatch.backend.programs import model_jit
-from jaxmatch.domain import Domain
+from jaxmatch.domain import Control, Domain
 from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.switched.design import bank_states, bit_count, states_advised
 from jaxmatch.fitting.switched.elements import Element, Role, branch_numbers
@@ -58,14 +58,14 @@ def cautions(model: SwitchedModel, form: Form, branches: list[Sweep]) -> tuple[s
         more = f"; and {len(gaps) - _MOST_NAMED} more" * (len(gaps) > _MOST_NAMED)
         named = "; ".join(gaps[:_MOST_NAMED]) + more
         return (f"{named}. Such words are never OK where it matters: {_add(domain, states)}",)
-    if len(states) < states_advised(domain) and (weak := weak_share(model)) > 0.05:
+    if len(states) < states_advised(domain) and (weak := np.mean(word_errors(model) > WEAK)) > 0.05:
         share = f"{weak:.0%} of the useful words with an error over {WEAK}"
         return (f"too few states, which leave {share}: {_add(domain, states)}",)
     return ()
 
 
-def weak_share(model: SwitchedModel) -> float:
-    """Of the words that let power through at a measured frequency, the share that is weak."""
+def word_errors(model: SwitchedModel) -> np.ndarray:
+    """The stated error of a sample of the words that let power through at a measured frequency."""
     rng, domain = np.random.default_rng(0), model.domain
     chart = model.accuracy.map
     assert chart is not None
@@ -73,8 +73,24 @@ def weak_share(model: SwitchedModel) -> float:
     frequency = rng.choice(((edges[:-1] + edges[1:]) / 2)[np.asarray(chart.swept) > 0], _PROBES)
     words = np.resize(bank_states(domain, _PROBES), (_PROBES, len(domain.controls)))
     through, sigma = map(np.asarray, _probe(model, frequency, words))
-    useful = through >= min(0.5, np.median(through))
-    return float(np.mean(sigma[useful] > WEAK))
+    return sigma[through >= min(0.5, np.median(through))]
+
+
+def numbering_cautions(form: Form) -> tuple[str, ...]:
+    """For each word whose levels would be their own codes in another unit, as 1 to 15 pF in F."""
+    found = []
+    for control in (each.control for each in form.elements if each.role is Role.WORD):
+        multiples = np.divide(control.levels or (), np.diff(control.levels or ()).min())
+        whole = multiples.round()
+        codes = Control(control.name, whole[0], whole[-1], levels=whole)
+        if abs(multiples - whole).max() < 1e-3 and not np.array_equal(
+            bit_table(codes), bit_table(control)
+        ):
+            found.append(
+                f"the levels of {control.name} are not taken as the relay codes {whole[0]:g} to "
+                f"{whole[-1]:g}: if that is what they stand for, give them as those whole numbers"
+            )
+    return tuple(found)
 
 
 @model_jit

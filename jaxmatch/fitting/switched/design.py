@@ -6,6 +6,7 @@ import numpy as np
 from scipy.stats import qmc
 
 from jaxmatch.domain import Control, Domain
+from jaxmatch.fitting.datasets import setting_at
 from jaxmatch.fitting.switched.elements import FEWEST_WORDS
 from jaxmatch.models.switched import bit_table
 
@@ -68,11 +69,7 @@ def bank_states(domain: Domain, count: int) -> np.ndarray:
 
 def _setting(control: Control, share: float, size: float, rng: np.random.Generator) -> float:
     if control.levels is None:
-        share = min(max(1.1 * share - 0.05, 0), 1)
-        value = round(
-            control.lower + share * control.span, 3 - math.floor(math.log10(control.span))
-        )
-        return min(max(value, control.lower), control.upper)
+        return setting_at(control, 1.1 * share - 0.05)
     count = len(control.levels)
     if count > 2 * FEWEST_WORDS:
         bits = math.log2(count)

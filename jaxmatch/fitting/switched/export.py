@@ -40,11 +40,11 @@ def _arrays(form: Form, solution: np.ndarray, terms: int, change: bool) -> list[
     matrix, values = form.parts(np.pad(form.series(solution), [(0, terms - form.terms), (0, 0)]))
     values[0] += 0 if change else form.guess
     # Times j f, which is linear in the series' own variable.
-    times_tone = np.zeros((terms + 1, terms))
+    times_x = np.zeros((terms + 1, terms))
     for term in range(terms):
-        times_tone[term + 1, term] += 0.5
-        times_tone[abs(term - 1), term] += 0.5
-    scale = np.eye(terms + 1, terms) + times_tone * np.ptp(form.band) / sum(form.band)
+        times_x[term + 1, term] += 0.5
+        times_x[abs(term - 1), term] += 0.5
+    scale = np.eye(terms + 1, terms) + times_x * np.ptp(form.band) / sum(form.band)
     ends = np.cumsum([element.size for element in form.elements])[:-1]
     arrays = [matrix.reshape(terms, -1)]
     for element, own in zip(form.elements, np.split(1j * scale @ values, ends, 1), strict=True):

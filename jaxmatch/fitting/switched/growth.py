@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from jaxmatch.fitting import holdout
+from jaxmatch.fitting.core.noise import is_exact, power, rms, roughness
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
-from jaxmatch.fitting.switched.least_squares import Branch, Estimate, mean_power
+from jaxmatch.fitting.switched.least_squares import Branch, Estimate
 from jaxmatch.fitting.switched.network import Traces, matrices
 from jaxmatch.measurements import Sweep
 
@@ -32,7 +32,7 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
             )
             terms = min(max(terms, estimate.form.terms), most)
             estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
-            # A cable's phase shows as a large gain. Any small one is left for later.
+            # A cable's phase shows as a large gain. Any small one waits until later.
             while estimate.noise > 1.3 * start.noise and (terms := estimate.form.terms + 2) <= min(
                 most, len(branch.traces.frequency)
             ):
@@ -47,7 +47,7 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
     whole = Branch(_some(traces, _MOST_FREQUENCIES), start.form)
     estimate = whole.refine(estimate, 4, learn=True)
     report()
-    while estimate.form.terms < most and not is_exact(errors_of(whole, estimate)):
+    while estimate.form.terms < most and not leaves_only_noise(residuals_of(whole, estimate)):
         terms = min(most, estimate.form.terms + 1 + estimate.form.terms // 3)
         rough = Branch(_some(traces, max(_ROUGH_FREQUENCIES, 3 * terms)), start.form)
         longer = rough.refine(_with_terms(estimate, terms), 8, learn=True)
@@ -58,37 +58,33 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
             break
     # A connector that was remade, or a drift, shifts a whole file. The strays must not follow it.
     for _ in range(2):
-        errors = errors_of(whole, estimate)
-        repeated = 1 - min(holdout.roughness(errors) / estimate.noise, 1) ** 2
-        if repeated < 0.2 or is_exact(errors):
+        residuals = residuals_of(whole, estimate)
+        repeated = 1 - min(roughness(residuals) / estimate.noise, 1) ** 2
+        if repeated < 0.2 or leaves_only_noise(residuals):
             break
-        redundancy = 1 + repeated * len(errors) / len(errors.states) / 2
+        redundancy = 1 + repeated * len(residuals) / len(residuals.states) / 2
         estimate = whole.refine(estimate._replace(redundancy=redundancy), 5, learn=True)
     report()
     return estimate
 
 
-def errors_of(branch: Branch, estimate: Estimate) -> Sweep:
+def residuals_of(branch: Branch, estimate: Estimate) -> Sweep:
     """The model's S less the measured one, in a fixed order."""
     traces = branch.traces
-    model = matrices((branch.errors(estimate) + branch.measured)[traces.used])
+    model = matrices((branch.residuals(estimate) + branch.measured)[traces.used])
     rows = traces.rows[traces.used]
-    errors = replace(traces.sweep[rows], s=model - traces.sweep.s[rows])
-    return errors[np.argsort(rows)]
+    residuals = replace(traces.sweep[rows], s=model - traces.sweep.s[rows])
+    return residuals[np.argsort(rows)]
 
 
-def is_exact(errors: Sweep) -> bool:
-    """Whether errors are only noise, or too small to change a match."""
-    size = holdout.rms(errors.s)
-    # A cable's fast ripple is not like its neighbours, but is still smoother than noise.
-    return size < 3e-5 or (
-        size < 1.05 * holdout.roughness(errors) and not holdout.has_pattern(errors)
-    )
+def leaves_only_noise(residuals: Sweep) -> bool:
+    """`is_exact`, with a margin that a cable's fast ripple, which has no pattern, does not pass."""
+    return is_exact(residuals, rms(residuals.s), floor=3e-5, margin=1.05)
 
 
 def _spread(branch: Branch, estimate: Estimate) -> float:
     """A mean error that heeds the worse rows, as the median does not, but is not ruled by them."""
-    return float(np.sqrt(mean_power(branch.errors(estimate)))[branch.traces.used].mean())
+    return float(np.sqrt(power(branch.residuals(estimate), -1))[branch.traces.used].mean())
 
 
 def _with_terms(estimate: Estimate, terms: int) -> Estimate:

@@ -11,9 +11,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from jaxmatch.fitting.switched.network import HELD, Form, Response, Traces
+from jaxmatch.fitting.core.damping import Linearised, Schedule, levenberg_marquardt
+from jaxmatch.fitting.core.noise import asymmetry, power
+from jaxmatch.fitting.switched.network import HELD, Form, SolvedNetwork, Traces
 
 _ROWS_AT_ONCE = 600
+_DAMPING = Schedule(first=1e-6, down=10, up=10, retry=1e-7)
 # A row counts half if its mean square error is this many times the usual one.
 _OUTLYING = 12.0
 # Data that has been through float32 is no cleaner than this, and no match needs more.
@@ -26,7 +29,7 @@ class Estimate(NamedTuple):
     """A form's unknowns, and their priors' σ.
 
     Attributes:
-        noise: The usual RMS error of the rows that were fitted.
+        noise: The usual RMS residual of the rows that were fitted.
         redundancy: How many rows are worth one, if a file's errors repeat along its frequencies.
     """
 
@@ -41,7 +44,11 @@ class Estimate(NamedTuple):
         return Estimate(form, form.carried_over(self.form, self.solution), form.unknowns.width)
 
 
-class Equations(NamedTuple):
+# An estimate with its residuals.
+_Point = tuple[Estimate, np.ndarray]
+
+
+class NormalEquations(NamedTuple):
     """JᴴJ and Jᴴr of some rows, weighted."""
 
     matrix: np.ndarray
@@ -57,9 +64,9 @@ class Branch:
         self._features = form.features(controls).reshape(*traces.rows.shape, -1)
         # With few states a fit can follow the noise, which still shows between S12 and S21.
         s = traces.sweep.s[traces.rows[traces.used]]
-        self._least_noise = max(np.median(abs(s[:, 0, 1] - s[:, 1, 0])) / 1.3, _LEAST_NOISE)
+        self._least_noise = max(0.9 * asymmetry(s, robust=True), _LEAST_NOISE)
 
-    def responses(self, estimate: Estimate) -> Iterator[tuple[slice, Response]]:
+    def solved(self, estimate: Estimate) -> Iterator[tuple[slice, SolvedNetwork]]:
         """A few frequencies at a time, which stay in the cache."""
         frequency = self.traces.frequency
         step = max(1, _ROWS_AT_ONCE // (10 + self.traces.rows.shape[1]))
@@ -70,109 +77,93 @@ class Branch:
                 estimate.form.solve(estimate.solution, frequency[part], self._features[part]),
             )
 
-    def errors(self, estimate: Estimate) -> np.ndarray:
+    def residuals(self, estimate: Estimate) -> np.ndarray:
         """The model's outputs less the measured ones, `(F, M, 3)`."""
-        return np.concatenate([each.s for _, each in self.responses(estimate)]) - self.measured
+        return np.concatenate([each.s for _, each in self.solved(estimate)]) - self.measured
 
-    def equations(self, estimate: Estimate, weights: np.ndarray) -> Equations:
-        """The normal equations, with `weights` `(F, M)` on the rows' squared errors."""
+    def equations(self, estimate: Estimate, weights: np.ndarray) -> NormalEquations:
+        """The normal equations, with `weights` `(F, M)` on the rows' squared residuals."""
         form = estimate.form
         column, term = form.unknowns[:2]
         basis = form.basis(self.traces.frequency, 2 * form.terms - 1)
         size = column[-1] + 1
         moments, vector = np.zeros((len(basis.T), 2 * size * size)), np.zeros((form.terms, size))
-        for part, response in self.responses(estimate):
+        for part, network in self.solved(estimate):
             root = np.sqrt(weights[part] / estimate.redundancy)[..., None]
-            slopes = (response.slopes() * root[..., None]).reshape(len(root), -1, size)
-            errors = ((response.s - self.measured[part]) * root).reshape(len(root), -1, 1)
-            adjoint = slopes.conj().swapaxes(1, 2)
-            moments += basis[part].T @ (adjoint @ slopes).reshape(len(root), -1).view(float)
-            vector = vector + basis[part, : form.terms].T @ (adjoint @ errors)[..., 0]
+            jacobian = (network.jacobian() * root[..., None]).reshape(len(root), -1, size)
+            residuals = ((network.s - self.measured[part]) * root).reshape(len(root), -1, 1)
+            adjoint = jacobian.conj().swapaxes(1, 2)
+            moments += basis[part].T @ (adjoint @ jacobian).reshape(len(root), -1).view(float)
+            vector = vector + basis[part, : form.terms].T @ (adjoint @ residuals)[..., 0]
         # The product of two Chebyshev polynomials is the mean of two others.
         table, pairs = moments.view(complex).ravel(), column[:, None] * size + column[None]
         orders = term[:, None] + term[None], abs(term[:, None] - term[None])
         matrix = sum(table[order * size**2 + pairs] for order in orders) / 2
-        return Equations(np.asarray(matrix), vector[term, column])
+        return NormalEquations(np.asarray(matrix), vector[term, column])
 
-    def weights(self, errors: np.ndarray, noise: float | None = None) -> tuple[np.ndarray, float]:
+    def weights(
+        self, residuals: np.ndarray, noise: float | None = None
+    ) -> tuple[np.ndarray, float]:
         """Each row's weight, and the usual RMS error of one output unless that is given."""
-        power = mean_power(errors)
+        squares = power(residuals, -1)
         # The median of the mean of three exponential variables is 0.89 of their mean.
-        usual = max(float(np.median(power[self.traces.used])) / 0.89, self._least_noise**2)
+        usual = max(float(np.median(squares[self.traces.used])) / 0.89, self._least_noise**2)
         usual = usual if noise is None else noise**2
-        return self.traces.used / (usual + power / _OUTLYING), float(np.sqrt(usual))
+        return self.traces.used / (usual + squares / _OUTLYING), float(np.sqrt(usual))
 
     def refine(
         self, estimate: Estimate, steps: int, learn: bool = False, settled: float = 1e-3
     ) -> Estimate:
         """Descend until a step gains less than `settled` for each row; and `learn` the priors."""
-        errors, damping = self.errors(estimate), 1e-6
-        for _ in range(steps):
-            weights, noise = self.weights(errors)
-            equations = self.equations(estimate, weights)
-            before = estimate.widths
-            if learn:
-                estimate = estimate._replace(widths=_learnt_widths(estimate, equations))
-            loss = self._loss(estimate, errors, noise)
-            for _ in range(8):
-                trial, trial_errors = self._step(estimate, equations, weights, damping, loss, noise)
-                gain = loss - self._loss(trial, trial_errors, noise)
-                if gain > 0:
-                    estimate, errors, damping = trial, trial_errors, damping / 10
-                    break
-                damping = max(10 * damping, 1e-7)
-            moved = np.mean(abs(np.log(estimate.widths / before)))
-            if not gain > settled * self.traces.used.sum() / estimate.redundancy and moved < 0.1:
-                break
-        return estimate._replace(noise=self.weights(errors)[1])
+        least_gain = settled * self.traces.used.sum() / estimate.redundancy
 
-    def _step(
-        self,
-        estimate: Estimate,
-        equations: Equations,
-        weights: np.ndarray,
-        damping: float,
-        loss: float,
-        noise: float,
-    ) -> tuple[Estimate, np.ndarray]:
-        """A Gauss-Newton step, and its errors.
+        def linearise(point: _Point) -> Linearised[_Point]:
+            given, residuals = point
+            weights, noise = self.weights(residuals)
+            equations = self.equations(given, weights)
+            at = given._replace(widths=_learnt_widths(given, equations)) if learn else given
+            loss = self.loss(at, residuals, noise)
 
-        Networks that give the same S lie along curved valleys. A long step leaves the valley, so
-        one that is worse than `loss` is followed by a short one back to the floor.
-        """
-        trial = estimate._replace(solution=stepped(estimate, equations, damping))
-        errors = self.errors(trial)
-        if self._loss(trial, errors, noise) >= loss:
-            back = stepped(trial, self.equations(trial, weights), max(100 * damping, 1e-6))
-            trial = trial._replace(solution=back)
-            errors = self.errors(trial)
-        return trial, errors
+            def tried(trial: Estimate) -> tuple[_Point, float]:
+                residuals = self.residuals(trial)
+                return (trial, residuals), self.loss(trial, residuals, noise)
+
+            def step(damping: float) -> tuple[_Point, float]:
+                trial = stepped(at, equations, damping)
+                if (result := tried(trial))[1] < loss:
+                    return result
+                # Networks that give the same S lie along curved valleys. A long step leaves the
+                # valley, so a short one back to its floor follows.
+                back = self.equations(trial, weights)
+                return tried(stepped(trial, back, max(100 * damping, 1e-6)))
+
+            still_learning = np.mean(abs(np.log(at.widths / given.widths))) >= 0.1
+            return Linearised((at, residuals), loss, step, -1 if still_learning else least_gain)
+
+        start = estimate, self.residuals(estimate)
+        estimate, residuals = levenberg_marquardt(linearise, start, steps, _DAMPING)
+        return estimate._replace(noise=self.weights(residuals)[1])
 
     def determined(self, estimate: Estimate) -> float:
         """How many of the unknowns the data determine, rather than the priors."""
-        matrix = self.equations(estimate, self.weights(self.errors(estimate))[0]).matrix
+        matrix = self.equations(estimate, self.weights(self.residuals(estimate))[0]).matrix
         root = posterior_root(estimate.widths, matrix) / estimate.widths[:, None]
         return float(len(root) - np.sum(abs(root) ** 2))
 
-    def _loss(self, estimate: Estimate, errors: np.ndarray, noise: float) -> float:
-        power = mean_power(errors)[self.traces.used] / noise**2
-        prior = np.sum(abs(estimate.solution / estimate.widths) ** 2)
-        return float(
-            3 * _OUTLYING * np.log1p(power / _OUTLYING).sum() / estimate.redundancy + prior
-        )
+    def loss(self, estimate: Estimate, residuals: np.ndarray, noise: float) -> float:
+        """Σ 3c ln(1 + mean|r|² / cσ²) / redundancy + Σ|unknown / width|², for c = `_OUTLYING`."""
+        squares = power(residuals, -1)[self.traces.used] / noise**2
+        misfit = 3 * _OUTLYING * np.log1p(squares / _OUTLYING).sum() / estimate.redundancy
+        return float(misfit + np.sum(abs(estimate.solution / estimate.widths) ** 2))
 
 
-def mean_power(errors: np.ndarray) -> np.ndarray:
-    """The mean square over the last axis."""
-    return np.mean(errors.real**2 + errors.imag**2, axis=-1)
-
-
-def stepped(estimate: Estimate, equations: Equations, damping: float = 0.0) -> np.ndarray:
-    """The solution after one Gauss-Newton step."""
+def stepped(estimate: Estimate, equations: NormalEquations, damping: float = 0.0) -> Estimate:
+    """After a Gauss-Newton step, x − (JᴴJ + P)⁻¹ (Jᴴr + P x), with the priors' precision P."""
     widths = estimate.widths
     gradient = widths * equations.vector + estimate.solution / widths
     factor = _factor(widths, equations.matrix, damping)
-    return estimate.solution - widths * linalg.cho_solve((factor, False), gradient, False, False)
+    step = widths * linalg.cho_solve((factor, False), gradient, False, False)
+    return estimate._replace(solution=estimate.solution - step)
 
 
 def posterior_root(widths: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -188,16 +179,17 @@ def _factor(widths: np.ndarray, matrix: np.ndarray, damping: float) -> np.ndarra
     return linalg.cholesky(scaled, check_finite=False)
 
 
-def _learnt_widths(estimate: Estimate, equations: Equations) -> np.ndarray:
+def _learnt_widths(estimate: Estimate, equations: NormalEquations) -> np.ndarray:
+    """Each group's σ² becomes Σ|x|² over the number of its unknowns that the data determine."""
     group, widths = estimate.form.unknowns.group, estimate.widths
     # The widths are cheap to update beside the equations, so they are updated more often.
     for _ in range(2):
         root = linalg.lapack.ztrtri(_factor(widths, equations.matrix, 0.0))[0]
         gradient = widths * equations.vector + estimate.solution / widths
         solution = estimate.solution - widths * (root @ (gradient.conj() @ root).conj())
-        determined = np.bincount(group, 1 - len(root) * mean_power(root))
+        determined = np.bincount(group, 1 - len(root) * power(root, -1))
         # A group that the data hardly touch keeps its width.
-        power = np.bincount(group, abs(solution) ** 2)[group] + 0.3 * widths**2
-        learnt = np.sqrt(power / (determined[group] + 0.3)).clip(widths / 3, widths * 3)
+        squares = np.bincount(group, abs(solution) ** 2)[group] + 0.3 * widths**2
+        learnt = np.sqrt(squares / (determined[group] + 0.3)).clip(widths / 3, widths * 3)
         widths = learnt.clip(_NARROWEST * _LEAST_NOISE, 10.0)
     return np.where(estimate.widths > HELD, widths, estimate.widths)

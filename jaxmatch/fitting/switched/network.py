@@ -1,4 +1,4 @@
-"""One branch of the switched model on the host: its unknowns, its S, and the slopes of that.
+"""One branch of the switched model on the host: its unknowns, its S, and the Jacobian of that.
 
 The network is a symmetric matrix [[A, Bᵀ], [B, K]] over the tuner's two ports and one port for
 each element. With the elements' values on the diagonal of X,
@@ -75,7 +75,7 @@ def matrices(outputs: np.ndarray) -> np.ndarray:
 
 
 class Unknowns(NamedTuple):
-    """For each unknown: its column of the slopes, its term in frequency, and its prior.
+    """For each unknown: its column of the Jacobian, its term in frequency, and its prior.
 
     Those of one `group` share the prior's σ, which starts at `width`.
     """
@@ -201,7 +201,7 @@ class Form:
 
     def solve(
         self, solution: np.ndarray, frequency: np.ndarray, features: np.ndarray
-    ) -> "Response":
+    ) -> "SolvedNetwork":
         """The network at frequencies `(F,)` and features `(F, M, K)`."""
         matrix, values = self.parts(self.basis(frequency) @ self.series(solution))
         ports = len(self.resistors)
@@ -215,14 +215,21 @@ class Form:
         flat = currents.reshape(len(frequency), 2 * features.shape[1], ports)
         drops = matrix[:, None, :2] - (flat @ matrix[:, 2:]).reshape(*currents.shape[:3], ports + 2)
         s = np.stack([drops[..., a, b] for a, b in _OUTPUTS], axis=-1) * _COUNTS
-        return Response(self, s, currents, drops[..., 2:], scaled)
+        return SolvedNetwork(self, s, currents, drops[..., 2:], scaled)
 
     def _splits(self, element: Element) -> bool:
         return self.split and element.role is Role.WORD
 
 
-class Response(NamedTuple):
-    """Weighted S `(F, M, 3)`, and what reaches each element from either port `(F, M, 2, ports)`."""
+class SolvedNetwork(NamedTuple):
+    """A form at F frequencies and M states.
+
+    Attributes:
+        s: `(F, M, 3)`: S11, √2 S21 and S22.
+        currents: `(F, M, 2, ports)`: the transpose of C = (I + X K)⁻¹ X B.
+        drops: `(F, M, 2, ports)`: the transpose of V = B − K C.
+        scaled: `(F, M, K)`: the features times j f, in units of the middle frequency.
+    """
 
     form: Form
     s: np.ndarray
@@ -230,8 +237,11 @@ class Response(NamedTuple):
     drops: np.ndarray
     scaled: np.ndarray
 
-    def slopes(self) -> np.ndarray:
-        """Of `s` against each column, `(F, M, 3, columns)`."""
+    def jacobian(self) -> np.ndarray:
+        """Of `s` with respect to each column, `(F, M, 3, columns)`.
+
+        With the waves W = [I, −Cᵀ], a change in the matrix M and in X gives W dM Wᵀ − Vᵀ dX V.
+        """
         form, shape = self.form, self.s.shape[:2]
         waves = np.concatenate([np.broadcast_to(np.eye(2), (*shape, 2, 2)), -self.currents], -1)
         summed = waves @ np.eye(form.owners[-1] + 1)[form.owners]
@@ -240,7 +250,7 @@ class Response(NamedTuple):
         return np.concatenate(parts, axis=-1)
 
     def by_element(self) -> np.ndarray:
-        """The slopes of `s` against the value at each port, `(F, M, 3, ports)`."""
+        """The Jacobian of `s` with respect to the value at each port, `(F, M, 3, ports)`."""
         pairs = zip(_OUTPUTS, _COUNTS, strict=True)
         return np.stack([-n * self.drops[:, :, a] * self.drops[:, :, b] for (a, b), n in pairs], 2)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.domain import Domain
+from jaxmatch.fitting.core.noise import power
 from jaxmatch.fitting.switched.elements import (
     Element,
     Role,
@@ -13,7 +14,7 @@ from jaxmatch.fitting.switched.elements import (
     on_levels,
     possible_roles,
 )
-from jaxmatch.fitting.switched.least_squares import Branch, Estimate, mean_power
+from jaxmatch.fitting.switched.least_squares import Branch, Estimate
 from jaxmatch.fitting.switched.network import HELD, Form, Traces
 from jaxmatch.measurements import Sweep
 
@@ -25,7 +26,7 @@ _STARTS = 8
 _CLEAR_GAIN, _CLOSE = 0.8, 2.0
 
 
-class Casting(NamedTuple):
+class RoleFit(NamedTuple):
     """A role for each control, with a rough fit of each branch at one frequency.
 
     Attributes:
@@ -39,7 +40,7 @@ class Casting(NamedTuple):
     error: float
 
 
-def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
+def likely_roles(sweep: Sweep, domain: Domain) -> list[RoleFit]:
     """The best roles, changed one control at a time; and then the next best, if that is close."""
     states, measured = sweep.states, np.unique(sweep.frequency)
     frequency = float(measured[int(np.ceil(_PLACE_IN_BAND * (len(measured) - 1)))])
@@ -50,7 +51,7 @@ def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
         for control, column in zip(domain.controls, states.T, strict=True)
     ]
     first = tuple(Element(c, roles[0]) for c, roles in zip(domain.controls, options, strict=True))
-    best = _cast(first, near, domain, frequency)
+    best = _fit_roles(first, near, domain, frequency)
     tried = {first: best}
     for _ in range(2):
         # Short controls first: while a selector is mistaken, nothing else can be told.
@@ -59,7 +60,7 @@ def likely_castings(sweep: Sweep, domain: Domain) -> list[Casting]:
                 elements = (*best.elements[:k], Element(domain.controls[k], role))
                 elements += best.elements[k + 1 :]
                 if elements not in tried and _can_be_tested(elements, domain, len(states)):
-                    tried[elements] = _cast(elements, near, domain, frequency)
+                    tried[elements] = _fit_roles(elements, near, domain, frequency)
                     if tried[elements].error < _CLEAR_GAIN * best.error:
                         best = tried[elements]
     close = [
@@ -81,21 +82,23 @@ def _can_be_tested(elements: tuple[Element, ...], domain: Domain, states: int) -
     return branches == 1 or branches <= min(_MOST_BRANCHES, states / (entries / 3 + 3))
 
 
-def _cast(elements: tuple[Element, ...], near: Sweep, domain: Domain, frequency: float) -> Casting:
+def _fit_roles(
+    elements: tuple[Element, ...], near: Sweep, domain: Domain, frequency: float
+) -> RoleFit:
     form, estimates, powers, unknowns = Form(elements, domain.band), [], [], 0.0
     for rows in branches_of(elements, near):
         estimate = None
         if len(rows):
             branch = Branch(Traces.of(rows), form)
             estimate = _best_of_starts(branch, form)
-            powers.append(mean_power(branch.errors(estimate))[branch.traces.used])
+            powers.append(power(branch.residuals(estimate), -1)[branch.traces.used])
             unknowns += branch.determined(estimate)
         estimates.append(estimate)
     # Generalised cross-validation, without the worst rows, which may be bad files.
-    power = np.sort(np.concatenate(powers))
-    spare = max(1 - unknowns / (3 * len(power)), 1e-3)
-    error = max(power[: 1 + int(0.9 * len(power))].mean(), 1e-12) / spare**2
-    return Casting(elements, frequency, estimates, float(error))
+    squares = np.sort(np.concatenate(powers))
+    spare = max(1 - unknowns / (3 * len(squares)), 1e-3)
+    error = max(squares[: 1 + int(0.9 * len(squares))].mean(), 1e-12) / spare**2
+    return RoleFit(elements, frequency, estimates, float(error))
 
 
 def _best_of_starts(branch: Branch, form: Form) -> Estimate:
@@ -114,27 +117,27 @@ def _best_of_starts(branch: Branch, form: Form) -> Estimate:
     return found[0]
 
 
-def _well_damped(casting: Casting, near: Sweep, domain: Domain) -> Casting:
+def _well_damped(roles: RoleFit, near: Sweep, domain: Domain) -> RoleFit:
     """With each element's resistor positive, and about as large as what it is connected to.
 
     It is negative if a bit is on when it is 0, or a capacitance falls as its voltage rises.
     """
     for _ in range(3):
-        form = Form(casting.elements, domain.band)
+        form = Form(roles.elements, domain.band)
         gains, ratios = np.zeros(len(form.active)), []
-        for fit, rows in zip(casting.estimates, branches_of(casting.elements, near), strict=True):
+        for fit, rows in zip(roles.estimates, branches_of(roles.elements, near), strict=True):
             if fit is not None:
-                for _, response in Branch(Traces.of(rows), form).responses(fit):
-                    change = response.s.conj()[..., None] * response.by_element()
+                for _, network in Branch(Traces.of(rows), form).solved(fit):
+                    change = network.s.conj()[..., None] * network.by_element()
                     gains += np.sign(change.real.sum(axis=2)).sum(axis=(0, 1))
                 # The resistor's share of the voltage round its loop.
                 share = np.diag(form.parts(fit.solution)[0])[2:]
                 ratios.append(np.log((abs(share) + 0.01) / (abs(1 - share) + 0.01)))
-        elements, steps = list(casting.elements), np.exp(np.mean(ratios, axis=0)).clip(0.2, 5)
+        elements, steps = list(roles.elements), np.exp(np.mean(ratios, axis=0)).clip(0.2, 5)
         if np.all(gains <= 0) and np.all(abs(np.log(steps)) < 0.5):
             break
         for (k, each), gain, step in zip(form.active, gains, steps, strict=True):
             turned, rescaled = {"falling": not each.falling}, {"scale": each.scale * step}
             elements[k] = each._replace(**(turned if gain > 0 else rescaled))
-        casting = _cast(tuple(elements), near, domain, casting.frequency)
-    return casting
+        roles = _fit_roles(tuple(elements), near, domain, roles.frequency)
+    return roles

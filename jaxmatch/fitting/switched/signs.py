@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from jaxmatch.domain import Domain
+from jaxmatch.fitting.core.noise import asymmetry
+from jaxmatch.fitting.core.sweeps import full_frequencies
 from jaxmatch.fitting.job import Job
 from jaxmatch.fitting.rational.screens import screen_lumped, screen_warped
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited
@@ -30,16 +32,14 @@ def looks_switched(sweep: Sweep, domain: Domain) -> bool:
     """
     if not any(control.levels for control in domain.controls):
         return False
-    frequencies, counts = np.unique(sweep.frequency, return_counts=True)
-    top = frequencies[counts >= 0.8 * counts.max()][-1]
+    top = full_frequencies(sweep)[-1]
     rows = sweep[sweep.frequency == top]
-    noise = np.mean(abs(rows.s[:, 0, 1] - rows.s[:, 1, 0]) ** 2) / 2
     for screen in (screen_lumped, screen_warped):
         try:
             misfit = screen(rows, replace(domain, band=(top, top)))(np.ones(len(rows), bool))
         except Unsuited:
             return is_large_bank(domain) or len(domain.controls) > MOST_CONTROLS
-        if misfit.mean() < _CLEAR_MISFIT * noise + _NEGLIGIBLE:
+        if misfit.mean() < _CLEAR_MISFIT * asymmetry(rows.s) ** 2 + _NEGLIGIBLE:
             return False
     return True
 

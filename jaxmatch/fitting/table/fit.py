@@ -8,10 +8,12 @@ from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
+from scipy.interpolate import make_interp_spline
 
 from jaxmatch.domain import Domain
-from jaxmatch.fitting import holdout
-from jaxmatch.fitting.bad_states import Misfit
+from jaxmatch.fitting.core.bad_states import Misfit
+from jaxmatch.fitting.core.noise import roughness
+from jaxmatch.fitting.core.sweeps import bounding_box
 from jaxmatch.fitting.datasets import predict, state_grid
 from jaxmatch.fitting.error_map import Evidence, assess
 from jaxmatch.fitting.job import Fit, Job
@@ -19,7 +21,7 @@ from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.table.process import Process, likeliest_kernel
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.accuracy import unassessed
-from jaxmatch.models.table import TableModel, spline_weights
+from jaxmatch.models.table import TableModel
 
 _FEWEST_STATES, _MOST_STATES = 15, 3000
 # Coefficients along each control, by the number of controls that move at one frequency.
@@ -36,7 +38,7 @@ def skips_frequencies(job: Job) -> bool:
         return False
     if 2 * len(job.bare.states) > len(job.bare):
         return True  # Each frequency has states of its own.
-    return min(holdout.roughness(job.bare, order) for order in (1, 2, 4, 6)) > _TOO_ROUGH
+    return min(roughness(job.bare, order) for order in (1, 2, 4, 6)) > _TOO_ROUGH
 
 
 def fit_table(job: Job) -> Fit:
@@ -45,7 +47,7 @@ def fit_table(job: Job) -> Fit:
     frequencies, groups = np.unique(sweep.frequency), _groups(sweep)
     boxes = np.zeros((len(frequencies), 2, len(job.domain.controls)))
     for places, rows in groups:
-        boxes[places] = _box(sweep.controls[rows[0]])
+        boxes[places] = bounding_box(sweep.controls[rows[0]])
     moved = boxes[:, 1] > boxes[:, 0]
     sizes = np.where(moved, np.array([_SIZES[count] for count in moved.sum(axis=1)])[:, None], 1)
     if len(sizes) * sizes.prod(axis=1).max() > _MOST_COEFFICIENTS:
@@ -89,7 +91,7 @@ def fit_table(job: Job) -> Fit:
 def screen_smooth(sweep: Sweep, domain: Domain) -> Misfit:
     """For `find_bad_states`: how far each state is from a smooth surface through the others."""
     _check(sweep.controls)
-    states, values = _scaled(sweep.controls, _box(sweep.controls)), sweep.s.reshape(-1, 4)
+    states, values = _scaled(sweep.controls, bounding_box(sweep.controls)), sweep.s.reshape(-1, 4)
     kernel = likeliest_kernel(states, values)
 
     def misfit(kept: np.ndarray) -> np.ndarray:
@@ -121,10 +123,6 @@ def _check(controls: np.ndarray) -> None:
         )
 
 
-def _box(controls: np.ndarray) -> np.ndarray:
-    return np.array([controls.min(axis=0), controls.max(axis=0)])
-
-
 def _scaled(controls: np.ndarray, box: np.ndarray) -> np.ndarray:
     """The controls that move within a box, from 0 to 1."""
     moved = box[1] > box[0]
@@ -135,11 +133,8 @@ def _spline(process: Process, sizes: np.ndarray) -> np.ndarray:
     """`(prod(sizes), O)`: coefficients that meet the process at the knots, and near each end."""
     intervals = sizes[0] - 3
     places = np.sort(np.r_[np.arange(intervals + 1), 0.5, intervals - 0.5])
-    first = places.astype(int).clip(0, intervals - 1)
-    basis = np.zeros((len(places), len(places)))
-    for offset, weight in enumerate(spline_weights(places - first)):
-        basis[np.arange(len(places)), first + offset] = weight
     values = process.mean(state_grid([places / intervals] * len(sizes))).reshape(*sizes, -1)
+    knots = np.arange(-3, intervals + 4)
     for axis in range(len(sizes)):
-        values = np.moveaxis(np.tensordot(np.linalg.inv(basis), values, (1, axis)), 0, axis)
+        values = np.moveaxis(make_interp_spline(places, values, t=knots, axis=axis).c, 0, axis)
     return values.reshape(sizes.prod(), -1)

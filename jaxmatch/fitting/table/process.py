@@ -46,7 +46,7 @@ def likeliest_kernel(states: np.ndarray, values: np.ndarray) -> Kernel:
     def kernel(x: np.ndarray) -> Kernel:
         return Kernel(np.exp(x[:size]), x[size:-1], float(np.exp(x[-1])))
 
-    def surprise(x: np.ndarray) -> float:
+    def negative_log_likelihood(x: np.ndarray) -> float:
         factor = kernel(x).factor(states)
         white = scipy.linalg.solve_triangular(factor, values, lower=True)
         scales = np.mean(abs(white) ** 2, axis=0) + 1e-30
@@ -55,11 +55,15 @@ def likeliest_kernel(states: np.ndarray, values: np.ndarray) -> Kernel:
     start = np.r_[np.full(size, -1.5), np.zeros(size), -12]
     bounds = [(-4.5, 2)] * size + [(-6, 6)] * size + [(-23, 0)]
     options = {"eps": 1e-3, "ftol": 1e-4, "maxfun": 50 * len(start)}
-    return kernel(minimize(surprise, start, method="L-BFGS-B", bounds=bounds, options=options).x)
+    # With bounds, SciPy's method is L-BFGS-B.
+    return kernel(minimize(negative_log_likelihood, start, bounds=bounds, options=options).x)
 
 
 class Process:
     """The posterior of `values` `(M, O)` at `states` `(M, K)`.
+
+    With the covariance K of the measurements y, leaving out state i gives the error
+    −[K⁻¹ y]ᵢ / [K⁻¹]ᵢᵢ (Rasmussen and Williams, Gaussian Processes for Machine Learning, 5.4.2).
 
     Attributes:
         left_out: `(M, O)`: the error at each state of the posterior from all the others.
