@@ -7,9 +7,9 @@ import pytest
 
 import jaxmatch as jm
 from benchmarks.simulated.bench import measure
-from jaxmatch.fitting.datasets import state_grid
+from jaxmatch.fitting.datasets import predict, state_grid
 from jaxmatch.models.table import TableModel
-from tests.fitting.benches import SLIDE, assert_honest, errors_and_sigmas, slide_screw
+from tests.fitting.benches import SLIDE, assert_honest, errors_and_sigmas, sigma_at, slide_screw
 
 CALIBRATED = np.array([0.9e9, 1.8e9, 2.45e9])
 
@@ -32,13 +32,15 @@ def test_each_frequency_may_have_its_own_states_and_its_own_probe(strict):
 
     frequency, inside = np.array([1e9, 4e9]), np.array([[50, 0.7, 0], [12, 0, 0.7]])
     truth = slide_screw(frequency, np.array([[50, 0.7], [12, 0.7]]))
-    np.testing.assert_allclose(model.s_params(frequency, inside), truth, atol=2e-3)
-    assert model.accuracy.sigma_at(frequency, inside).max() < 0.02
+    np.testing.assert_allclose(predict(model, frequency, inside), truth, atol=2e-3)
+    assert sigma_at(model, frequency, inside).max() < 0.02
     outside = np.array([[50, 0.7, 0.1], [25, 0, 0.7]])
-    assert model.accuracy.sigma_at(frequency, outside).min() > 0.99
+    assert sigma_at(model, frequency, outside).min() > 0.99
     settled = model.measured_setting(frequency, outside)
     np.testing.assert_allclose(settled, [[50, 0.7, 0], [20, 0, 0.7]])
-    np.testing.assert_array_equal(*(model.s_params(frequency, c) for c in (outside, settled)))
+    np.testing.assert_array_equal(
+        *(predict(model, frequency, np.asarray(c)) for c in (outside, settled))
+    )
 
 
 def test_a_table_doubts_what_lies_between_its_rows_of_states():

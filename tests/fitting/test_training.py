@@ -23,6 +23,11 @@ def sweep():
     return jm.grid_sweep(Reactance(), 3, 60)
 
 
+@pytest.fixture(scope="module")
+def unbroken(sweep):
+    return jm.fit(sweep, TINY, recipe=GROWING)
+
+
 def interrupt_at(monkeypatch, step):
     record = FitMonitor.record
 
@@ -35,12 +40,13 @@ def interrupt_at(monkeypatch, step):
 
 
 @pytest.mark.parametrize("step", [23, pytest.param(60, marks=pytest.mark.smoke), 77])
-def test_an_interrupted_run_resumes_to_the_same_weights(sweep, tmp_path, monkeypatch, step):
+def test_an_interrupted_run_resumes_to_the_same_weights(
+    sweep, unbroken, tmp_path, monkeypatch, step
+):
     path = tmp_path / "run.checkpoint"
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         interrupt_at(patch, step)
         jm.fit(sweep, TINY, recipe=GROWING, checkpoint=path)
-    unbroken = jm.fit(sweep, TINY, recipe=GROWING)
     # A run that began again would pass this step, and stop.
     interrupt_at(monkeypatch, step)
     chex.assert_trees_all_equal(jm.fit(sweep, TINY, recipe=GROWING, checkpoint=path), unbroken)

@@ -40,8 +40,11 @@ def test_version_2_files_still_give_their_values_and_come_back_whole(name, tmp_p
     model = jm.load_model(DATA / "format_2" / f"{name}.safetensors")
     with np.load(DATA / "format_2" / f"{name}.npz") as stored:
         place = stored["frequency"], stored["controls"]
-        np.testing.assert_allclose(model.s_params(*place), stored["s"], atol=1e-5)
-        np.testing.assert_allclose(model.accuracy.sigma_at(*place), stored["sigma"], rtol=1e-3)
+        s, sigma = jax.jit(lambda m, *at: (m.s_params(*at), m.accuracy.sigma_at(*at)))(
+            model, *place
+        )
+        np.testing.assert_allclose(s, stored["s"], atol=1e-5)
+        np.testing.assert_allclose(sigma, stored["sigma"], rtol=1e-3)
         assert repr(model) == stored["description"]
     assert (model.accuracy.set_aside is not None) == (name == "cabled")
     jm.save_model(model, tmp_path / "model")

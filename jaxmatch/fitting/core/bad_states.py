@@ -93,7 +93,7 @@ def _search(without: _Without, corners: list[int], floor: float) -> tuple[float,
     One state after another is left out. The bad ones come before the gains collapse.
     """
     misfits = [without([])]
-    count = np.count_nonzero(~np.isnan(misfits[0]))
+    count = int(np.isfinite(misfits[0]).sum())
     removed: list[int] = []
     gains: list[float] = []
     while len(removed) <= max(3, count // 10):
