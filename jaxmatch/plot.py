@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
-from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 
 from jaxmatch.domain import ArrayLike, Domain
@@ -235,8 +234,7 @@ def _axis(ax: Axes | None) -> Axes:
     # Imported late: pyplot picks a display backend, which a caller with an axis may not want.
     from matplotlib import pyplot
 
-    figure: Figure = pyplot.figure(layout="constrained")
-    return figure.add_subplot()
+    return pyplot.figure(layout="constrained").add_subplot()
 
 
 def _frequency_axis(ax: Axes, frequency: ArrayLike) -> np.ndarray:

@@ -20,6 +20,7 @@ from jaxmatch.study.tables import Table
 
 _TEST_POINTS = 100_000
 _SCATTERED = 50
+_LOSS_UNITS = {"RECBM-Net": "", "IMS-Net": "pF²"}
 _ENTRIES = ("S11", "S12", "S21", "S22")
 _PARTS = [f"{part} {entry}" for entry in _ENTRIES for part in ("Re", "Im")]
 
@@ -55,18 +56,14 @@ def model_accuracy(experiment: Experiment) -> Section:
         "s_error": _error_ecdfs("S", _PARTS, absolute, relative),
         "s_predicted": panels(*scatters, width=3.8),
     }
-    trained = {
-        "RECBM-Net": (abilities(model).network, ""),
-        "IMS-Net": (model.inverse, "pF²"),
-    }
-    curves = [
-        (name, partial(plot.loss_curves, network, unit=unit))
-        for name, (network, unit) in trained.items()
-        if network
-    ]
-    if curves:
+    networks = {"RECBM-Net": abilities(model).network, "IMS-Net": model.inverse}
+    if trained := {name: network for name, network in networks.items() if network}:
+        curves = (
+            (name, partial(plot.loss_curves, network, unit=_LOSS_UNITS[name]))
+            for name, network in trained.items()
+        )
         figures["loss"] = panels(*curves)
-        tables.append(_loss_table({name: network for name, (network, _) in trained.items()}))
+        tables.append(_loss_table(trained))
     return Section("Model accuracy", tables, figures)
 
 
@@ -134,12 +131,10 @@ def inverse_accuracy(experiment: Experiment) -> Section | None:
     return Section("IMS-Net", [table], {"ims_error": figure})
 
 
-def _loss_table(networks: dict[str, TrainedNetwork | None]) -> Table:
-    theirs = published.FORWARD_LOSSES, published.INVERSE_LOSSES
+def _loss_table(networks: dict[str, TrainedNetwork]) -> Table:
     rows = [
-        [name, *np.asarray(network.history[-1]), *losses]
-        for (name, network), losses in zip(networks.items(), theirs, strict=True)
-        if network
+        [name, *np.asarray(network.history[-1]), *published.LOSSES[name]]
+        for name, network in networks.items()
     ]
     losses = ("training", "validation", "paper training", "paper validation")
     note = "On 4096 rows of each set. IMS-Net's is in pF², and dominated by rows with Cs near 0."

@@ -22,11 +22,10 @@ _LATENCY_SCENARIOS = 30
 def cost(experiment: Experiment, runs: dict[str, Run]) -> Section:
     """Size, arithmetic, memory and latency of the paper's solvers and of `auto`."""
     model = experiment.model
-    forward = experiment.weights
     measured: list[list] = []
     estimated: list[list] = []
     for name in (*experiment.paper_solvers, "auto"):
-        parameters = sum(leaf.size for leaf in jax.tree.leaves(forward))
+        parameters = sum(leaf.size for leaf in jax.tree.leaves(experiment.weights))
         flops = runs[name].score.evaluations * experiment.flops
         if model.inverse and name in ("ims", "auto"):
             parameters += model.inverse.parameter_count

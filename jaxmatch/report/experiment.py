@@ -28,7 +28,6 @@ PAPER_SCENARIOS = 9000
 _NOMINAL_FLOPS = 80e9
 _NOMINAL_OVERHEAD_SECONDS = 2e-7
 _USUAL_EVALUATIONS = {"grid": 1001**2, "sapso": 2000, "adam": 570}
-_NEED_INVERSE = ("ims", "newton", "auto")
 
 
 class Section(NamedTuple):
@@ -81,18 +80,14 @@ class Experiment:
             return network.flops
         return 2 * sum(leaf.size for leaf in jax.tree.leaves(self.weights))
 
-    @property
-    def forward_model(self) -> FittedModel:
-        """The model without its inverse network."""
-        return self.model.replace(inverse=None)
-
     def affordable(self, solver: str, seconds: float, runs: int = 1) -> int:
         """How many scenarios fit in about this time on two cores."""
         if solver not in _USUAL_EVALUATIONS:
             return self.count
         each = self.flops / _NOMINAL_FLOPS + _NOMINAL_OVERHEAD_SECONDS
         count = int(seconds * self.scale / (runs * _USUAL_EVALUATIONS[solver] * each))
-        return min(self.count, int(significant(count, 2) or 1))
+        # At least two, because a lone scenario compiles a program of its own.
+        return min(self.count, int(significant(max(count, 2), 2)))
 
     def usual_count(self, solver: str, seconds: float, runs: int = 1) -> int:
         """All the scenarios in a full report, and otherwise the affordable ones."""
@@ -112,7 +107,7 @@ class Experiment:
         self, solver: str | Solver, cases: Scenarios, model: Model | None = None, seed: int = 0
     ) -> Run:
         """Match the scenarios, and score the settings on the true circuit."""
-        searched = model or (self.model if solver in _NEED_INVERSE else self.forward_model)
+        searched = model or self.model
 
         def match() -> dict[str, jax.Array]:
             key = jax.random.key(seed)

@@ -26,7 +26,7 @@ def grid_run(experiment: Experiment, frequencies: int) -> Run:
     """Search the grid for the first scenarios, at so many frequencies."""
     cases = experiment.cases(frequencies * _MOST_SCENARIOS_PER_FREQUENCY)
     cases = at_frequencies(experiment.tuner, cases, shared(cases.frequency, frequencies))
-    cases, model = jax.device_get(cases), experiment.forward_model
+    cases, model = jax.device_get(cases), experiment.model
     # Any solver recovers the loads, and this one does little else.
     result = experiment.run(Grid(points=2), cases).result
     controls = np.zeros_like(result.controls)

@@ -6,7 +6,14 @@ import numpy as np
 
 from jaxmatch import plot
 from jaxmatch.match import LIMIT
-from jaxmatch.report.experiment import Experiment, Run, Section, panels, share_interval
+from jaxmatch.report.experiment import (
+    PAPER_SCENARIOS,
+    Experiment,
+    Run,
+    Section,
+    panels,
+    share_interval,
+)
 from jaxmatch.report.grid import grid_run
 from jaxmatch.study import published
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model, second_reading_table
@@ -126,7 +133,7 @@ def reading_noise(experiment: Experiment) -> Section:
         rows.append([name, count, *map(shares.get, NOISE_LEVELS)])
         intervals.append([name, count, *map(bounds.get, NOISE_LEVELS)])
         if theirs:
-            rows.append([f"paper's {name}", 9000, *map(theirs.get, NOISE_LEVELS)])
+            rows.append([f"paper's {name}", PAPER_SCENARIOS, *map(theirs.get, NOISE_LEVELS)])
         tuned = {f"σ = {n:g}": score.magnitudes for n, score in scores.items()}
         drawings.append(
             (f"{name} (n = {count})", partial(plot.ecdf, tuned, limit=LIMIT, floor=1e-4))
@@ -165,4 +172,4 @@ def _statistics(score: Score) -> list[object]:
 
 def _published(solver: str) -> list[object]:
     compliance, *others = published.OUTCOMES[solver]
-    return [9000, compliance, None, *others]
+    return [PAPER_SCENARIOS, compliance, None, *others]

@@ -45,29 +45,27 @@ def measured_states(experiment: Experiment) -> Section:
         return {"figures": figures(model)}
 
     rows: list[list] = []
+    curves: dict[str, tuple[list, list]] = {}
     for label, (kind, frequencies, noise, sizes) in _CURVES.items():
+        first = len(rows)
         for points in sizes if experiment.scale > 0.1 else sizes[:1]:
             sweep = grid_sweep(tuner, frequencies, points, noise=noise, key=jax.random.key(points))
             inputs = sweep.s, kind, steps, cases
             kept = experiment.progress.recall(inputs, partial(fitted, sweep, kind))
             rows.append([label, points**2, *kept["figures"]])
+        curves[label] = [row[1] for row in rows[first:]], [row[3] for row in rows[first:]]
     theirs = [published.MEASURED_STATES, published.MAE[-1], published.OUTCOMES["sapso"].compliance]
+    rows.append(["this report's model", None, *figures(experiment.model)])
     rows.append(["the paper, with SAPSO", *theirs])
+    curves["the paper, with SAPSO"] = theirs[:1], theirs[2:]
     table = Table(
         "Compliance by the number of measured states",
         {"model": "", "states": ",d", "MAE": ".1e", "compliance": ".2%"},
-        [*rows[:-1], ["this report's model", None, *figures(experiment.model)], rows[-1]],
+        rows,
         f"States on an even grid, solver auto, {experiment.count} scenarios. Clean sweeps have 26 "
         "frequencies; noisy ones 201, with noise of 1e-3. MAE is at 10,000 random points. Each "
         f"network trains for {steps:,} steps on four fifths of its states.",
     )
-    curves = {
-        label: (
-            [row[1] for row in rows if row[0] == label],
-            [row[3] for row in rows if row[0] == label],
-        )
-        for label in dict.fromkeys(row[0] for row in rows)
-    }
     figure = panels(("What the measurements buy", partial(plot.compliance_curves, curves)), width=7)
     ladders = ladder_table(math.ceil(LADDERS * experiment.scale), experiment.count)
     tables = [table, rational_table(tuner, cases, REPORTED_SEED), ladders]

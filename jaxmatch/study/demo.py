@@ -1,6 +1,7 @@
 """The demonstration: every solver on the paper's scenarios."""
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import cast
 
 import jax
@@ -15,14 +16,13 @@ from jaxmatch.match import match_batch
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.rational import RationalModel
 from jaxmatch.solvers import Grid
-from jaxmatch.solvers.base import Solver
 from jaxmatch.study import published
 from jaxmatch.study.loop.runs import track
 from jaxmatch.study.loop.units import REALISTIC, make_units
 from jaxmatch.study.scenarios import Scenarios, make_scenarios, read_again
 from jaxmatch.study.scoring import evaluate, model_error
 from jaxmatch.study.tables import Table
-from jaxmatch.study.timing import Timed, forward_pass, time_ratio, timed
+from jaxmatch.study.timing import forward_pass, time_ratio, timed
 from jaxmatch.tracking import Tracker
 
 # Nothing was trained or tuned on the scenarios of this seed.
@@ -32,8 +32,6 @@ SENSOR_NOISE = 4e-4
 _GRID_POINTS = 51
 _READINGS = 5
 _MOST_UNITS = 1000
-
-Announce = Callable[[str], None]
 
 
 def nine_sweep_model(tuner: Model) -> RationalModel:
@@ -64,12 +62,7 @@ def rational_table(tuner: Model, cases: Scenarios, seed: int) -> Table:
     return Table("The rational model", {"figure": "", "value": ".2g"}, rows)
 
 
-def timed_match(model: Model, cases: Scenarios, solver: str | Solver, budget: float = 0.3) -> Timed:
-    """Match the scenarios, seeing only what a matcher may see."""
-    return timed(lambda: match_batch(model, *cases[:3], solver=solver), budget)
-
-
-def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
+def demo_tables(count: int, seed: int, announce: Callable[[str], None]) -> list[Table]:
     """Match `count` scenarios with each solver; then with noise; then on realistic units."""
     tuner, compact = reference_tuner(), load_model("compact")
     cases = make_scenarios(tuner, count, key=jax.random.key(seed))
@@ -78,7 +71,8 @@ def demo_tables(count: int, seed: int, announce: Announce) -> list[Table]:
     for name in ("ideal", "grid", "sapso", "adam", "ims", "newton", "auto", "closed_form"):
         announce(f"matching with {name}")
         model = rational if name == "closed_form" else compact
-        run = timed_match(model, cases, Grid(_GRID_POINTS) if name == "grid" else name)
+        solver = Grid(_GRID_POINTS) if name == "grid" else name
+        run = timed(partial(match_batch, model, *cases[:3], solver=solver), budget=0.3)
         score = evaluate(tuner, cases, run.value)
         figures = [score.compliance, score.mean, score.median, score.sd, score.evaluations]
         rows.append([name, *figures, run.compile_seconds, run.run_seconds])

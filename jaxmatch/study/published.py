@@ -35,9 +35,8 @@ NOISY_COMPLIANCE = {
 MAE = (7.2e-5, 1.0e-4, 5.3e-5, 5.6e-5, 5.3e-5, 5.6e-5, 9.2e-5, 7.6e-5, 6.98e-5)
 MRE = (1.2e-4, 8.4e-4, 3.2e-3, 3.9e-4, 3.19e-3, 3.8e-4, 1.63e-3, 1.2e-4, 1.23e-3)
 
-FORWARD_LOSSES = (1.5e-8, 9.1e-9)
-# In pF². The paper's 0.052 and 0.051 are for labels scaled by ten.
-INVERSE_LOSSES = (5.2e-4, 5.1e-4)
+# Training and validation MSE. IMS-Net's is in pF²: its 0.052 and 0.051 are for labels times ten.
+LOSSES = {"RECBM-Net": (1.5e-8, 9.1e-9), "IMS-Net": (5.2e-4, 5.1e-4)}
 MEASURED_STATES = 501 * 501
 
 

@@ -41,9 +41,9 @@ class Table(NamedTuple):
         return {"title": self.title, "note": self.note, "rows": rows}
 
 
-def significant(value: float | None, figures: int) -> float | None:
+def significant(value: float, figures: int) -> float:
     """Rounded to so many significant figures, which the format "g" then shows in full."""
-    return value and float(f"{value:.{figures}g}")
+    return float(f"{value:.{figures}g}")
 
 
 def _plain(value: Any) -> Any:

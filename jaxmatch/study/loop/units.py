@@ -85,18 +85,17 @@ class Units:
         moved = self.replace(gamma_load=recover_load(self.s_params(self.best_controls), step))
         lower, upper = real_array(domain.lower)[None], real_array(domain.upper)[None]
 
-        def follow(best: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            gamma, change = jax.linearize(moved.reflection, best)
-            strides = (
-                jnp.eye(best.shape[1])[:, None] * jnp.broadcast_to(upper - lower, best.shape)[None]
-            )
-            slopes = jax.vmap(change, out_axes=1)(strides)
-            inverse = jnp.linalg.pinv(jnp.stack([slopes.real, slopes.imag], axis=1))
+        def newton(best: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+            """c ← c - J⁺ Γ, with J the Jacobian of Γ by each control's share of its range."""
+            gamma, jvp = jax.linearize(moved.reflection, best)
+            spans = jnp.broadcast_to(upper - lower, best.shape)
+            jacobian = jax.vmap(jvp, out_axes=1)(jnp.eye(best.shape[1])[:, None] * spans[None])
+            inverse = jnp.linalg.pinv(jnp.stack([jacobian.real, jacobian.imag], axis=1))
             move = inverse[..., 0] * gamma.real[:, None] + inverse[..., 1] * gamma.imag[:, None]
-            return jnp.clip(best - move * (upper - lower), lower, upper), (best, abs(gamma))
+            return jnp.clip(best - move * spans, lower, upper), (best, abs(gamma))
 
-        best, left = jax.lax.scan(follow, self.best_controls, length=_NEWTON_STEPS)[1]
-        followed = left[-1] < _MATCHED
+        best, residuals = jax.lax.scan(newton, self.best_controls, length=_NEWTON_STEPS)[1]
+        followed = residuals[-1] < _MATCHED
         return self.replace(
             gamma_load=jnp.where(followed, moved.gamma_load, self.gamma_load),
             best_controls=jnp.where(followed[:, None], best[-1], self.best_controls),
