@@ -4,10 +4,19 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
+from jaxmatch.report import cost
 from tests.helpers import DATA
 
 
-def test_a_small_report_has_every_part_and_names_its_subsets(tmp_path):
+def test_a_small_report_has_every_part_and_names_its_subsets(tmp_path, monkeypatch):
+    # Each solver's latency takes a new process, and all take the same path: measure the first.
+    alone, measured = cost._measure_alone, []
+
+    def once(*arguments):
+        measured.append(measured[0] if measured else alone(*arguments))
+        return measured[0]
+
+    monkeypatch.setattr(cost, "_measure_alone", once)
     assert main(["reproduce", "--out", str(tmp_path / "report"), "--scenarios", "17"]) == 0
     folder = tmp_path / "report"
     report, text = (
