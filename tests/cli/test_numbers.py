@@ -10,6 +10,7 @@ import jaxmatch as jm
 from jaxmatch.cli import match, track
 from jaxmatch.cli.fit import parse_levels
 from jaxmatch.cli.main import main
+from jaxmatch.formats.units import parse_quantity
 from jaxmatch.io.settings_table import settings_csv
 
 SPELLINGS = [
@@ -94,6 +95,13 @@ def test_settings_are_printed_without_loss_in_any_unit():
     assert line == "C=1.234567e-12 code=16777215"
     assert track.parse_setting(line, domain, [0, 0]) == [1.234567e-12, 2**24 - 1]
     assert track.parse_setting("C=1.1 pF", domain, [0, 0]) == [1.1e-12, 0]
+
+
+def test_each_prefix_has_its_power():
+    typed = "1.1fF 1.1pf 1.1nF 1.1uF 1.1\u00b5F 1.1mF".split()
+    expected = [1.1e-15, 1.1e-12, 1.1e-9, 1.1e-6, 1.1e-6, 1.1e-3]
+    assert [parse_quantity(text, "F") for text in typed] == expected
+    assert (parse_quantity("1.1 cm", "mm"), parse_quantity("1,1 kohm", "ohm")) == (11, 1100)
 
 
 def test_frequencies_are_exact_in_any_unit():

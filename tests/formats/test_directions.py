@@ -92,6 +92,15 @@ def test_pairs_of_tables(write, tmp_path):
     assert_whole(read_sweep(tmp_path))
 
 
+def test_an_analyser_that_drove_port_2_has_its_entries_in_place(write, tmp_path):
+    for c in (1, 2):
+        write(half(tuner(c)), f"c={c}_fwd.s2p")
+        rows = (f"{f},{tuner(c)[0, 1]},{tuner(c)[1, 1]}" for f in (1, 2))
+        write("\n".join(["f_ghz,s12,s22", *rows]), f"b{c}.csv")
+    listed = (f"{name},{c}" for c in (1, 2) for name in (f"c={c}_fwd.s2p", f"b{c}.csv"))
+    assert_whole(read_sweep(write("\n".join(["file,c", *listed]))))
+
+
 def test_transmissions_that_disagree(write, tmp_path):
     write_pairs(write, "c={}_fwd", "c={}_rev")
     write(half(tuner(2)[::-1, ::-1] * 0.7), "c=2_rev.s2p")

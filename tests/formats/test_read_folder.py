@@ -77,6 +77,13 @@ def test_strays_are_passed_over(tmp_path):
         assert len(read_sweep(tmp_path)) == 4
 
 
+def test_a_files_own_setting_must_be_that_of_its_name(write):
+    text = "c (nF),f_ghz,s11,s21,s12,s22\n0.0011,1,0.1j,0.2j,0.2j,0.3j"
+    assert read_sweep(write(text, "c=1.1pF.csv")).controls.tolist() == [[0.0011]]
+    with pytest.raises(ValueError, match=r"c in the file is not the 1\.2 of its name"):
+        read_sweep(write(text, "c=1.2pF.csv"))
+
+
 def test_a_counter_is_no_control(tmp_path):
     write_states(tmp_path, ["run1_cp5", "run2_cp6"])
     with pytest.warns(UserWarning, match="'run' only counts"):

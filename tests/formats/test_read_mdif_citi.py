@@ -52,6 +52,19 @@ def test_100_ohm_in_mdif(tmp_path, body):
     assert_allclose(read_load(write(tmp_path, "a.mdf", f"BEGIN b\n{body}\nEND")).gamma, [1 / 3])
 
 
+@pytest.mark.parametrize("name", ["a.mdf", "a.cti"])
+def test_a_reference_for_each_port(tmp_path, name):
+    written = skrf.network.renormalize_s(np.array([S], complex), 50, [25, 75])[0].real
+    labels = ["S[1,1]", "S[1,2]", "S[2,1]", "S[2,2]", "PortZ[1]", "PortZ[2]"]
+    values = [*written.ravel(), 25, 75]
+    if name == "a.mdf":
+        lines = ["BEGIN b", f"% freq {' '.join(labels)}", "1e9", *(f"{x} 0" for x in values), "END"]
+    else:
+        lines = ["CITIFILE A.01.00", "VAR FREQ MAG 1", *(f"DATA {label} RI" for label in labels)]
+        lines += ["VAR_LIST_BEGIN\n1e9\nVAR_LIST_END", *(f"BEGIN\n{x},0\nEND" for x in values)]
+    assert_allclose(read_sweep(write(tmp_path, name, "\n".join(lines))).s[0], S, atol=1e-12)
+
+
 def test_mdif_as_scikit_rf_writes_it(tmp_path):
     s = np.random.default_rng(0).uniform(-0.3, 0.3, (2, 3, 2, 4)).view(complex)
     networks = [

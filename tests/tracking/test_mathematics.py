@@ -22,10 +22,11 @@ from jaxmatch.tracking.belief import (
     linearise,
     sensed,
 )
-from tests.helpers import numpy_gain, numpy_gamma
+from tests.helpers import numpy_gain, numpy_gamma, random_loads
 
 N, FREQUENCY, SETTING, SPANS = 17, 1.2e9, np.array([0.7, -0.4]), np.array([6, 4])
 SMALL = [2, 3, 10, 11]  # The discrepancy and the port's reflection.
+FAR, NEAR = np.array([-1.5, 1.0]), SETTING + 0.05
 LOAD = 0.3 - 0.4j
 
 
@@ -143,8 +144,8 @@ def test_measurements_one_after_another_are_the_textbook_update(seed):
 
 
 @partial(jax.jit, static_argnums=0)
-def update(phase, numbers, y, prior):
-    return kalman.update(System(Ell(), phase, numbers), site_at(), y, prior)
+def update(phase, numbers, y, prior, controls):
+    return kalman.update(System(Ell(), phase, numbers), site_at(controls), y, prior)
 
 
 @pytest.mark.parametrize("phase", [True, False])
@@ -161,7 +162,7 @@ def test_the_update_is_the_textbook_iterated_kalman_filter(phase):
     for _ in range(10):
         H = np.stack([(h(x + step) - h(x - step)) / 2e-6 for step in 1e-6 * np.eye(N)], axis=1)
         x, posterior, likelihood = textbook_update(m, P, H, y - h(x) - H @ (m - x), R)
-    found = update(phase, assumed(noise), complex(*y), Gaussian(0.0, m, P))
+    found = update(phase, assumed(noise), complex(*y), Gaussian(0.0, m, P), SETTING)
     assert abs(x - m).max() > 0.1 * sigma
     assert_allclose(found.mean, x, atol=0.01 * sigma)
     assert_allclose(found.covariance, posterior, atol=0.01 * sigma**2)
@@ -178,8 +179,51 @@ def belief_of(loads, weights=(1.0,), sigma=1e-3, controls=SETTING, count=4):
 
 
 @jax.jit
-def absorb(numbers, belief, y, controls=SETTING):
-    return kalman.absorb(System(Ell(), True, numbers), belief, site_at(controls), y)
+def _absorb(numbers, belief, y):
+    return kalman.absorb(System(Ell(), True, numbers), belief, site_at(), y)
+
+
+def absorb(numbers, belief, y):
+    return _absorb(numbers, belief, np.complex64(y))
+
+
+def test_a_prediction_adds_process_noise_and_lets_the_discrepancy_go():
+    belief = belief_of([LOAD])._replace(unrest=np.float32(0.04))
+    last = Gaussian(0.0, unknowns(sigma=1.0), covariance(0.1))
+    predict = jax.jit(partial(kalman.predict, System(Ell(), True, assumed(drift=0.03))))
+    _, m, P = predict(belief, SETTING + 0.5, last)
+    rho = float(m[2] / last.mean[2])
+    assert 0.5 < rho < 0.99
+    F = np.diag([1, 1, rho, rho, *[1] * 13])
+    Q = np.diag([*[(0.05 * (1 - abs(LOAD) ** 2)) ** 2 / 2] * 2, *[(1 - rho**2) / 2] * 2, *[0] * 13])
+    assert_allclose(m, F @ last.mean, atol=1e-6)
+    assert_allclose(P, F @ last.covariance @ F.T + Q, atol=1e-6)
+
+
+def test_one_clean_reading_finds_a_load_far_from_the_prior():
+    prior = Gaussian(0.0, unknowns(0j), np.diag([0.25, 0.25, *[0.0] * 15]))
+    for load in random_loads(20):
+        y = complex(true_reading(unknowns(load), 2 * FAR))
+        found = update(True, assumed(noise=1e-5), y, prior, 2 * FAR)
+        assert_allclose(found.mean[:2], [load.real, load.imag], atol=0.01)
+
+
+@pytest.mark.parametrize("load", [-0.5 + 0.2j, 0.8j, 1.2j])
+def test_a_jump_is_followed_at_once_but_not_past_the_rim(load):
+    weights, means, _ = absorb(
+        assumed(), belief_of([LOAD]), true_reading(unknowns(load))
+    ).hypotheses
+    found = complex(*means[0, :2])
+    assert abs(found - load) < 0.01 if abs(load) < 1 else abs(found - 1.01j) < 0.03
+    assert_allclose(np.exp(weights).sum(), 1, rtol=1e-5)
+    assert (np.diff(weights) <= 0).all()
+
+
+@pytest.mark.parametrize(("innovation", "excess"), [(0.01, 0), (0.05, 0.00225), (0.5, 0.01)])
+def test_process_noise_is_learnt_from_innovations_beyond_chance(innovation, excess):
+    belief = belief_of([LOAD], sigma=0)._replace(unrest=np.float32(1e-3))
+    after = absorb(assumed(noise=0.01), belief, true_reading(unknowns()) + 1j * innovation)
+    assert_allclose(after.unrest**2, 0.95e-6 + 0.15 * excess, rtol=0.01)
 
 
 def test_the_fixed_errors_fade_towards_their_prior_only_while_the_load_moves():
@@ -203,19 +247,15 @@ def matched_by(controls):
     return -s[0, 0] / (s[0, 1] * s[1, 0] - s[0, 0] * s[1, 1])
 
 
-@partial(jax.jit, static_argnums=0)
-def _choose(phase, numbers, belief, y, settings):
-    return decide.choose(System(Ell(), phase, numbers), belief, y, jax.vmap(site_at)(settings))
+@jax.jit
+def _choose(numbers, belief, y, settings):
+    return decide.choose(System(Ell(), True, numbers), belief, y, jax.vmap(site_at)(settings))
 
 
-def choose(belief, settings, phase=True, y=None, **numbers):
+def choose(belief, settings, **numbers):
     """Among the present setting, its polish and a solver's answer. The reading is the expected."""
-    y = true_reading(belief.hypotheses.mean[0], settings[0]) if y is None else y
-    y = np.complex64(y if phase else abs(y))
-    return _choose(phase, assumed(**numbers), belief, y, np.float32(settings))
-
-
-FAR, NEAR = np.array([-1.5, 1.0]), SETTING + 0.05
+    y = true_reading(belief.hypotheses.mean[0], settings[0])
+    return _choose(assumed(**numbers), belief, np.complex64(y), np.float32(settings))
 
 
 def test_the_result_is_that_of_the_chosen_setting():
@@ -226,6 +266,57 @@ def test_the_result_is_that_of_the_chosen_setting():
     assert_allclose(result["gain"], numpy_gain(true_s(NEAR), load), atol=1e-5)
     assert_allclose(result["gamma_load"], load, atol=1e-6)
     assert result["status"] == jm.Status.OK
+
+
+def test_the_error_covers_every_rival_that_counts_and_the_sensors_offset():
+    loads, settings = [matched_by(SETTING), matched_by(SETTING + 0.3)], [FAR, FAR, SETTING]
+    apart = abs(numpy_gamma(true_s(SETTING), loads[1]))
+    assert apart > 0.2
+    result = choose(belief_of(loads, [0.99, 0.01]), settings)
+    assert apart < result["gamma_error"] < apart + 0.01
+    assert result["status"] == jm.Status.UNCERTAIN
+    unlikely = belief_of(loads, [0.9999, 0.0001])
+    assert choose(unlikely, settings)["gamma_error"] < 0.01
+    assert_allclose(choose(unlikely, settings, directivity=0.03)["gamma_error"], 0.06, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("offset", "drift", "is_kept"), [(0.05, 0.015, True), (0.14, 0, True), (0.14, 0.015, False)]
+)
+def test_a_match_is_kept_unless_a_moving_load_has_used_half_the_limit(offset, drift, is_kept):
+    present, load = SETTING + offset, matched_by(SETTING)
+    size = abs(numpy_gamma(true_s(present), load))
+    assert size < 0.1 if offset < 0.1 else 0.1 < size < 0.15
+    result = choose(belief_of([load]), [present, SETTING, SETTING], drift=drift)
+    assert_allclose(result["controls"], present if is_kept else SETTING, rtol=1e-6)
+
+
+def test_without_phase_a_site_gains_what_its_reading_would_teach():
+    forecast = jax.jit(
+        lambda belief: decide.forecast(System(Ell(), False, assumed()), belief, site_at())
+    )
+    s = true_s(SETTING)
+    for gammas, nats in (([0.5, 0.5j], 0), ([0.5, 0.8], np.log(2))):
+        echoes = np.array(gammas) - s[0, 0]
+        loads = echoes / (s[0, 1] * s[1, 0] + echoes * s[1, 1])
+        cost = forecast(belief_of(loads, [0.5, 0.5])).cost
+        assert_allclose(cost, np.mean(np.abs(gammas)) - nats, atol=1e-4)
+
+
+def test_a_vague_load_is_aimed_at_further_from_the_rim():
+    aims = jax.jit(lambda belief: propose.aims(System(Ell(), True, assumed()), belief, site_at()))
+    for sigma in (0, 0.2):
+        unknown, (load,) = aims(belief_of([0.6j], sigma=sigma))
+        expected = 1.01 - np.hypot(1.01 - 0.6, 0.55 * sigma)
+        assert_allclose([load, complex(*unknown[0, :2])], 1j * expected, atol=1e-5)
+
+
+def test_a_polish_on_a_bound_moves_the_other_control_alone():
+    load, line = matched_by([0.3, 2.02]), np.linspace([0, 2], [0.6, 2], 6001)
+    best = line[abs(numpy_gamma(true_s(line), load)).argmin()]
+    polished = jax.jit(partial(propose.polished, System(Ell(), True, assumed())))
+    site = polished(belief_of([load]), unknowns(load), best + np.array([0.01, 0]))
+    assert_allclose(site.controls, best, atol=2e-4)
 
 
 @pytest.mark.parametrize("count", [1, 2, 3])
