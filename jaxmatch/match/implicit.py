@@ -21,15 +21,14 @@ from jaxmatch.domain import Model
 from jaxmatch.match.minima import change_of, moves_of_minima
 from jaxmatch.match.pipeline import (
     Recovered,
-    Rows,
     Trial,
-    cleaned,
     find_load,
     report,
     try_present,
     try_setting,
 )
 from jaxmatch.reflection import TwoPort
+from jaxmatch.rows import Rows, cleaned
 from jaxmatch.solvers.pool import Demand, Pool
 from jaxmatch.solvers.problem import Goal, Problem
 

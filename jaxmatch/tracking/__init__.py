@@ -26,7 +26,7 @@ from jaxmatch.match.checks import check_options, check_s_params, checked_model
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.models.abilities import warn_if_hiding
 from jaxmatch.result import MatchResult, Status
-from jaxmatch.solvers.pool import Pool
+from jaxmatch.solvers.pool import CPU_POOL, Demand, Pool, default_pool
 from jaxmatch.solvers.problem import Goal
 from jaxmatch.tracking import decide, propose
 from jaxmatch.tracking.belief import (
@@ -193,7 +193,7 @@ def _update(
 
     def each_row(function: Callable[..., Any], assumed: Assumptions, *arguments: Any) -> Any:
         one = jax.vmap(lambda row: function(System(model, tracker.phase, row[0]), *row[1:]))
-        return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker))
+        return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker, count))
 
     state = jax.tree.map(lambda leaf: flat(leaf, rank), state)
     controls = flat(given.controls, given.controls.ndim - 1)
@@ -210,13 +210,21 @@ def _update(
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (state, result))
 
 
-def _block(tracker: Tracker) -> int:
+def _block(tracker: Tracker, count: int) -> int:
     """The rows that are worked on at once. On an accelerator, all that the pool's memory holds."""
-    hypotheses = HYPOTHESES[tracker.phase]
-    if tracker._pool is None and jax.default_backend() == "cpu":
+    model, hypotheses = tracker.model, HYPOTHESES[tracker.phase]
+    pool = tracker._pool or default_pool(jax.default_backend())
+    if pool is CPU_POOL:
         return _CPU_BLOCK // hypotheses
-    covariance = 4 * unknown_count(tracker.model.domain) ** 2
-    return max(1, int((tracker._pool or Pool()).memory) // (_COVARIANCES * hypotheses * covariance))
+    polishes = Demand((1 + propose.AIMS[tracker.phase]) * _passes_of_a_site(model))
+    covariances = _COVARIANCES * hypotheses * 4 * unknown_count(model.domain) ** 2
+    most = max(1, min(count, int(pool.memory) // covariances))
+    return pool.buckets(model, polishes, most)[0].slots
+
+
+def _passes_of_a_site(model: Model) -> int:
+    """One for S, and one for its derivative along the frequency and each control."""
+    return 2 + len(model.domain.controls)
 
 
 def _learn(
@@ -247,8 +255,7 @@ def _answer(
     sites = jax.vmap(partial(propose.polished, system, belief))(*starts)
     sites = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), present, sites)
     fields = decide.choose(system, belief, reading, sites)
-    # Each site takes S, and its derivatives along the frequency and the K controls.
-    passes = (1 + len(starts[1]) * propose.pass_count(model)) * (2 + len(here))
+    passes = (1 + len(starts[1]) * propose.pass_count(model)) * _passes_of_a_site(model)
     result = MatchResult(
         **fields | {"controls": nearest_setting(model.domain, fields["controls"])},
         evaluations=solved.evaluations.sum(dtype=jnp.int32) + passes,

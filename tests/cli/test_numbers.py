@@ -98,7 +98,7 @@ def test_settings_are_printed_without_loss_in_any_unit():
 
 
 def test_each_prefix_has_its_power():
-    typed = "1.1fF 1.1pf 1.1nF 1.1uF 1.1\u00b5F 1.1mF".split()
+    typed = ["1.1fF", "1.1pf", "1.1nF", "1.1uF", "1.1µF", "1.1mF"]
     expected = [1.1e-15, 1.1e-12, 1.1e-9, 1.1e-6, 1.1e-6, 1.1e-3]
     assert [parse_quantity(text, "F") for text in typed] == expected
     assert (parse_quantity("1.1 cm", "mm"), parse_quantity("1,1 kohm", "ohm")) == (11, 1100)

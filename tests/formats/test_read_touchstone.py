@@ -64,6 +64,7 @@ def test_a_series_resistor_has_no_z_matrix_but_reads(tmp_path, text):
         version_2("# MHz S RI R 50", "{}", "[Reference] 25\n 75 ! port 2\n"),
         "# MHz S RI R 25 75\n{}",
         "# MHz S RI\n{}\n! Gamma ! 0 1 0 1\n! Port Impedance 25 0\n! 75 0\n",
+        "# MHz S RI\n{}\n! Port Impedance 25 0 0 0 0 0 75 0\n",
     ],
 )
 def test_a_reference_for_each_port(tmp_path, template):

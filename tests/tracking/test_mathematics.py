@@ -281,7 +281,7 @@ def test_the_error_covers_every_rival_that_counts_and_the_sensors_offset():
 
 
 @pytest.mark.parametrize(
-    ("offset", "drift", "is_kept"), [(0.05, 0.015, True), (0.14, 0, True), (0.14, 0.015, False)]
+    ("offset", "drift", "is_kept"), [(0.05, 0.015, True), (0.1, 0, True), (0.1, 0.015, False)]
 )
 def test_a_match_is_kept_unless_a_moving_load_has_used_half_the_limit(offset, drift, is_kept):
     present, load = SETTING + offset, matched_by(SETTING)

@@ -11,6 +11,7 @@ from benchmarks.simulated.coordinate_search import coordinate_search
 from jaxmatch import Status
 from jaxmatch.study.loop.runs import track
 from jaxmatch.study.loop.units import REALISTIC
+from jaxmatch.tracking import _block
 from tests.helpers import compilations, random_loads
 
 COUNT, KEY = 300, jax.random.key(3)
@@ -150,7 +151,13 @@ def test_new_numbers_compile_nothing(make, units):
 
 
 def test_wrong_arguments_are_named(rational):
-    for name, value in (("noise", -1), ("tolerance", 2), ("limit", 0), ("phase", "no")):
+    for name, value in (
+        ("noise", -1),
+        ("tolerance", 2),
+        ("limit", 0),
+        ("phase", "no"),
+        ("pool", 5),
+    ):
         with pytest.raises(ValueError, match=name):
             jm.Tracker(rational, **{name: value})
     tracker = jm.Tracker(rational, phase=False)
@@ -163,6 +170,16 @@ def test_wrong_arguments_are_named(rational):
     ):
         with pytest.raises(ValueError, match=cause):
             tracker.update(*arguments)
+
+
+def test_an_accelerators_blocks_are_as_large_as_the_pool_allows(rational):
+    def block(phase, **limits):
+        return _block(jm.Tracker(rational, phase=phase, pool=jm.Pool(**limits)), 9000)
+
+    assert block(True) == block(False, memory=2**33) == 9000
+    assert 9000 / 2 < block(False) < 9000
+    assert block(True, rows=800) == 100  # Two polishes, of four passes each.
+    assert block(False, memory=1) == 1
 
 
 class Steps(eqx.Module):
