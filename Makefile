@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark test-versions
+.PHONY: demo test lint docs benchmark accelerators test-versions
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmatch demo
@@ -23,6 +23,20 @@ docs: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Counts and estimates from the GPU's and the TPU's own compilers, which need Linux but no device.
+# Each gets an environment of 1.5 GB.
+COMPILERS_JAX ?= 0.10.2
+COMPILER_gpu := jax-cuda12-plugin==$(COMPILERS_JAX) nvidia-cuda-nvcc-cu12
+COMPILER_tpu := "jax[tpu]"
+accelerators: $(VENV)-gpu/.installed $(VENV)-tpu/.installed
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m benchmarks.accelerators \
+	  --gpu $(VENV)-gpu/bin/python --tpu $(VENV)-tpu/bin/python $(ARGS)
+
+$(VENV)-%/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . jax==$(COMPILERS_JAX) $(COMPILER_$*)
+	touch $@
 
 # The tests on Colab's versions, on Python 3.11 and on the newest JAX, each against a built wheel.
 STACKS ?= colab py311 newest

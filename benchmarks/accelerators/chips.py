@@ -12,7 +12,7 @@ from jax.experimental import topologies
 from benchmarks.accelerators.loops import PREFIX, Run
 
 # The TPU library otherwise asks a cloud metadata server where it is.
-NO_TPU_HOST = {
+NO_DEVICE = {
     "JAX_PLATFORMS": "cpu",
     "TPU_SKIP_MDS_QUERY": "1",
     "ENABLE_RUNTIME_UPTIME_TELEMETRY": "0",
@@ -63,7 +63,7 @@ def compile_for(chip: str, run: Run) -> Any:
     """The program for "gpu", an NVIDIA T4, or "tpu", a TPU v5e."""
     if chip == "tpu":
         if not os.environ.get("TPU_SKIP_MDS_QUERY"):
-            raise RuntimeError(f"set these before the TPU library starts: {NO_TPU_HOST}")
+            raise RuntimeError(f"set these before the TPU library starts: {NO_DEVICE}")
         topology = topologies.get_topology_desc("v5e:2x2", "tpu")
     else:
         topology = topologies.get_topology_desc(
@@ -95,9 +95,8 @@ def cost(chip: str, run: Run, compiled: Any) -> Cost:
                     add(inner, turns)
             elif operation == "conditional":
                 found.turns += times
-                (branches,) = re.findall(r"branch_computations=\{(.*?)\}", line)
-                for number, inner in enumerate(branches.split(", ")):
-                    add(inner[1:], run.counts[f"{name}b{number}"])
+                for number, inner in enumerate(_branches(line)):
+                    add(inner, run.counts[f"{name}b{number}"])
             elif operation == "call":
                 add(re.findall(r"to_apply=%([\w.\-]+)", line)[0], times)
             elif operation not in _NO_KERNEL and not operation.endswith("-done"):
@@ -111,6 +110,12 @@ def cost(chip: str, run: Run, compiled: Any) -> Cost:
 
     add("ENTRY", 1)
     return found
+
+
+def _branches(line: str) -> list[str]:
+    if listed := re.search(r"branch_computations=\{(.*?)\}", line):
+        return re.findall(r"%([\w.\-]+)", listed[1])
+    return [re.findall(rf"{on}_computation=%([\w.\-]+)", line)[0] for on in ("false", "true")]
 
 
 def _computations(text: str) -> dict[str, list[tuple[str, str]]]:

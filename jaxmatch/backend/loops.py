@@ -9,6 +9,11 @@ import jax.numpy as jnp
 from jaxmatch.backend.trees import varying_like
 
 
+def vmapped(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`jax.vmap`, with the function traced for one row first. That is quicker, and done once."""
+    return jax.vmap(jax.jit(function))
+
+
 def map_blocks(function: Callable[[Any], Any], rows: Any, count: jax.Array, block: int) -> Any:
     """Apply a batched function to the first `count` rows, at most `block` at a time."""
     total = len(jax.tree.leaves(rows)[0])

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmatch.backend.loops import vmapped
 from jaxmatch.backend.trees import select, varying_like
 
 T = TypeVar("T")
@@ -76,8 +77,7 @@ class _Queue(NamedTuple):
 
 def work_off(work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]) -> T:
     """Update each wanted row of a pytree until it is done. The buckets come largest first."""
-    # Jitted so that all the buckets share one trace.
-    work = work._replace(update=jax.vmap(jax.jit(work.update) if buckets[1:] else work.update))
+    work = work._replace(update=vmapped(work.update))
     rows, wanted = varying_like((rows, wanted), (rows, wanted))
     if buckets[0].slots >= len(wanted):
         # The whole batch needs no queue.

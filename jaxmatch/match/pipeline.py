@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxmatch.backend.loops import map_blocks
+from jaxmatch.backend.loops import map_blocks, vmapped
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.backend.queue import Work, work_off
 from jaxmatch.backend.trees import select
@@ -83,7 +83,7 @@ class Batch(NamedTuple):
         demand = Demand(2 * self.points, rarity=_BLOCKS if padded else 1)
         block = self.pool.buckets(self.model, demand, total)[0].slots
         count = jnp.int32(total) if self.real is None else self.real
-        return map_blocks(jax.vmap(function), rows, count, block)
+        return map_blocks(vmapped(function), rows, count, block)
 
 
 class Begun(NamedTuple):
@@ -169,7 +169,7 @@ def finish(batch: Batch, begun: Begun, solved: Solved) -> MatchResult:
         controls=controls,
         evaluations=jnp.where(found.valid, solved.evaluations, 0),
         iterations=solved.iterations,
-        **jax.vmap(partial(report, model))(found, controls, TwoPort.of(trials.s), trials.sigma),
+        **vmapped(partial(report, model))(found, controls, TwoPort.of(trials.s), trials.sigma),
     )
 
 

@@ -38,7 +38,7 @@ def run_stages(
     model: Model, goal: Goal, pool: Pool, key: jax.Array, stages: Sequence[Stage], rows: Scenario
 ) -> Search:
     """Take every active scenario through the stages that it wants."""
-    packing = Packing(row_like(rows), pool.long_axis_last)
+    packing = Packing(row_like(rows), by_column=pool.accelerated)
     table = _Driver(model, goal, pool, key, packing).run(stages, packing.pack(rows))
     return packing.unpack(table).search
 
@@ -55,6 +55,7 @@ class _Driver:
 
     def run(self, stages: Sequence[Stage], table: jax.Array) -> jax.Array:
         for stage in stages:
+            stage = stage.for_accelerators() if self.pool.accelerated else stage
             with jax.named_scope(stage.name):
                 table = self._run(stage, table)
         return table

@@ -51,7 +51,7 @@ class Pool:
     memory: int = 2**31
     least: int = 1024
 
-    long_axis_last: ClassVar[bool] = True
+    accelerated: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         if min(self.memory, self.least, 1 if self.rows is None else self.rows) < 1:
@@ -91,7 +91,7 @@ class CpuPool(Pool):
     So each stage has one small bucket, which is filled afresh for every step.
     """
 
-    long_axis_last: ClassVar[bool] = False
+    accelerated: ClassVar[bool] = False
 
     def buckets(self, model: Model, demand: Demand, length: int) -> list[Bucket]:
         # A short batch gets the buckets of a chunk: smaller ones would only take more turns.

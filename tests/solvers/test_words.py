@@ -98,10 +98,9 @@ def test_the_best_of_all_words_leads_the_shortlist(goal, block, at_once, monkeyp
     def shortlist(frequency, load):
         search = Search(np.zeros(5), np.inf, np.int32(0), np.int32(0), None, 0.0)
         problem = Problem(wrapped(model, "*"), frequency, load, goal)
-        return words.EveryWord().apply(problem, search).starts
+        return words.EveryWord(at_once).apply(problem, search).starts
 
     monkeypatch.setattr(words, "_BLOCK", block)
-    monkeypatch.setitem(words._BLOCKS_AT_ONCE, "cpu", at_once)
     rows = (each if goal.across else each[:, 0] for each in (frequency, loads))
     starts = jax.jit(jax.vmap(shortlist))(next(rows), Pair.of(next(rows)))
     for row, listed in enumerate(np.float64(starts).round(3).tolist()):

@@ -126,38 +126,51 @@ def train_until(
     phase: Phase,
     mesh: Mesh,
 ) -> TrainState:
-    """Step until `stop`. Each device takes a share of every batch, and the gradients add up."""
-    optimizer = make_optimizer(recipe, phase)
-    share = -(-recipe.batch_size // mesh.size)
+    """Step until `stop`, on all of the mesh's devices."""
+
+    def run(
+        state: TrainState, data: Examples, batch_seed: jax.Array, stop: jax.Array
+    ) -> TrainState:
+        return jax.lax.while_loop(
+            lambda state: state.step < stop,
+            lambda state: train_step(state, data, batch_seed, architecture, recipe, phase),
+            state,
+        )
+
+    whole = PartitionSpec()
+    spread = jax.shard_map(run, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
+    return spread(state, data, batch_seed, jnp.asarray(stop))
+
+
+def train_step(
+    state: TrainState,
+    data: Examples,
+    batch_seed: jax.Array,
+    architecture: Architecture,
+    recipe: Recipe,
+    phase: Phase,
+) -> TrainState:
+    """One update. Each device along `AXIS` takes a share of the batch, and the gradients add up."""
+    share = -(-recipe.batch_size // jax.lax.axis_size(AXIS))
 
     def loss(layers: Layers, batch: Examples, counted: jax.Array) -> jax.Array:
         errors = _apply(layers, batch, architecture) - batch.targets
         losses = jnp.where(counted, row_losses(errors, batch, recipe, phase), 0)
         return jnp.sum(losses) / recipe.batch_size
 
-    def run(
-        state: TrainState, data: Examples, batch_seed: jax.Array, stop: jax.Array
-    ) -> TrainState:
-        def step(state: TrainState) -> TrainState:
-            key = jax.random.fold_in(jax.random.wrap_key_data(batch_seed), state.step)
-            rows = jax.random.randint(key, (recipe.batch_size,), 0, len(data.inputs), jnp.int32)
-            if len(data.inputs) == recipe.batch_size:
-                rows = jnp.arange(recipe.batch_size)
-            mine = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
-            batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
-            gradients = jax.grad(loss)(state.layers, batch, mine < recipe.batch_size)
-            gradients = jax.lax.psum(gradients, AXIS)
-            # Optax's Adam raises a float to the power of its integer count.
-            with jax.numpy_dtype_promotion("standard"):
-                updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
-            layers: Any = optax.apply_updates(state.layers, updates)
-            return TrainState(state.step + 1, layers, moments, state.history)
-
-        return jax.lax.while_loop(lambda state: state.step < stop, step, state)
-
-    whole = PartitionSpec()
-    spread = jax.shard_map(run, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
-    return spread(state, data, batch_seed, jnp.asarray(stop))
+    key = jax.random.fold_in(jax.random.wrap_key_data(batch_seed), state.step)
+    rows = jax.random.randint(key, (recipe.batch_size,), 0, len(data.inputs), jnp.int32)
+    if len(data.inputs) == recipe.batch_size:
+        rows = jnp.arange(recipe.batch_size)
+    mine = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
+    batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
+    gradients = jax.lax.psum(jax.grad(loss)(state.layers, batch, mine < recipe.batch_size), AXIS)
+    # Optax's Adam raises a float to the power of its integer count.
+    with jax.numpy_dtype_promotion("standard"):
+        optimizer = make_optimizer(recipe, phase)
+        updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
+    layers: Any = optax.apply_updates(state.layers, updates)
+    return TrainState(state.step + 1, layers, moments, state.history)
 
 
 def make_optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation:

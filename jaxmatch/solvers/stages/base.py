@@ -80,6 +80,10 @@ class Stage:
         """What a profiler's trace calls it."""
         return type(self).__name__.lstrip("_")
 
+    def for_accelerators(self) -> "Stage":
+        """The stage with the same results, in fewer and larger steps if it has such a form."""
+        return self
+
     def width(self, problem: Problem) -> int:
         """The settings that one scenario evaluates at once."""
         return 1

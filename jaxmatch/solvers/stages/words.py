@@ -32,7 +32,7 @@ SHORTLIST = 5
 # Words times frequencies in a block. Its tree, about 400 kB, then stays in a core's cache.
 _BLOCK = 2**14
 # On an accelerator up to so many blocks share a turn, so that even one scenario keeps it busy.
-_BLOCKS_AT_ONCE = {"cpu": 1, "accelerator": 64}
+_BLOCKS_AT_ONCE = 64
 # So many words take about the memory of one evaluation of the model.
 _WORDS_PER_EVALUATION = 64
 # A block's words are dealt into at least so many groups by their lowest bits, and each group's
@@ -53,9 +53,16 @@ _LOSS_PER_MOVE = 0.002
 class EveryWord(Pass):
     """Put the best of all words into `Search.starts`. A continuous control takes a grid."""
 
+    blocks_at_once: int = 1
+
+    def for_accelerators(self) -> "EveryWord":
+        return EveryWord(_BLOCKS_AT_ONCE)
+
     def width(self, problem: Problem) -> int:
         numbering = _Numbering(_switched(problem), problem.points)
-        return max(numbering.turn_length // _WORDS_PER_EVALUATION, numbering.branches)
+        return max(
+            numbering.turn_length(self.blocks_at_once) // _WORDS_PER_EVALUATION, numbering.branches
+        )
 
     def apply(self, problem: Problem, search: Search) -> Search:
         tree = _Tree.of(problem)
@@ -73,7 +80,7 @@ class EveryWord(Pass):
 
         blank = real_array(np.full(SHORTLIST, np.inf)), jnp.zeros(SHORTLIST, jnp.int32)
         firsts = jnp.arange(numbering.total // length, dtype=jnp.int32) * length
-        firsts = firsts.reshape(-1, numbering.turn_length // length)
+        firsts = firsts.reshape(-1, numbering.turn_length(self.blocks_at_once) // length)
         (_, numbers), _ = jax.lax.scan(turn, varying_like(blank, problem.frequency), firsts)
         search = search._replace(
             starts=nearest_setting(problem.domain, numbering.settings(numbers)),
@@ -135,7 +142,6 @@ class _Numbering:
 
     Attributes:
         inner: How many of the lowest digits vary within a block, at `points` frequencies.
-        turn_length: The words in the blocks that are worked on at once.
         has_gaps: Whether a bank lacks some patterns of its bits.
     """
 
@@ -166,12 +172,14 @@ class _Numbering:
         largest = max(_BLOCK // points, self.sizes[0])
         self.inner = sum(size <= largest for size in self.strides[1 : len(elements) + 1])
         self.block_length = self.strides[self.inner]
-        at_once = _BLOCKS_AT_ONCE["cpu" if jax.default_backend() == "cpu" else "accelerator"]
-        self.turn_length = max(n for n in self.strides if n <= at_once * self.block_length)
         self.has_gaps = any(
             count > 1 and len(control.levels or ()) < 2**count
             for control, count in zip(self.controls, ports, strict=True)
         )
+
+    def turn_length(self, most_blocks: int) -> int:
+        """The words in the blocks that are worked on at once."""
+        return max(n for n in self.strides if n <= most_blocks * self.block_length)
 
     def digit(self, numbers: jax.Array, i: int) -> jax.Array:
         return numbers // self.strides[i] % self.sizes[i]
