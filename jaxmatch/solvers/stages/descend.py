@@ -102,7 +102,7 @@ class Descend(Loop):
 
     def _set_out(self, problem: Problem, search: Search, start: jax.Array) -> Descent:
         # A selection, for a gather is slow on a TPU. Past the last start it gives infinity.
-        chosen = jnp.arange(len(search.starts), dtype=jnp.int32)[:, None] == start
+        chosen = jax.lax.broadcasted_iota(jnp.int32, search.starts.shape, 0) == start
         listed = jnp.where(chosen, search.starts, jnp.inf).min(axis=0)
         unit = list(problem.unit(jnp.where(self.polish, search.controls, listed)))
         if self.keep_levels:
