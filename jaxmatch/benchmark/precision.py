@@ -41,7 +41,7 @@ class _LowPrecision(TrainedNetwork):
     operands: str = struct.field(pytree_node=False)
     native: bool = struct.field(pytree_node=False)
 
-    def __call__(self, features: jax.Array) -> jax.Array:
+    def __call__(self, features: jax.Array) -> jax.Array:  # type: ignore[override]
         with nn.intercept_methods(self._dense):
             return TrainedNetwork.__call__(self, features)
 

@@ -68,8 +68,8 @@ class Case(NamedTuple):
             block = controls[first : first + SCENARIOS]
             # Padded, so that the circuit compiles once.
             gamma = true_reflection(_TUNER, cases, np.resize(block, cases.controls.shape))
-            complies += np.sum(abs(np.asarray(gamma)[: len(block)]) < LIMIT)
-        return float(complies / len(controls))
+            complies += int(np.sum(abs(np.asarray(gamma)[: len(block)]) < LIMIT))
+        return complies / len(controls)
 
 
 CASES = {
