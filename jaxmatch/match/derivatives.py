@@ -25,7 +25,7 @@ def differentiable_batch(job: Job, plan: Plan) -> MatchResult:
 
 
 @partial(differentiable_batch.defjvp, symbolic_zeros=True)
-def _with_slopes(
+def _with_tangents(
     plan: Plan, primals: tuple[Job], tangents: tuple[Job]
 ) -> tuple[MatchResult, MatchResult]:
     job, (tangent,) = _first_order_only(*primals), tangents
@@ -35,36 +35,39 @@ def _with_slopes(
             "differentiate solver 'auto' on jaxmatch.ideal_l_network() instead"
         )
     result = run_batch(job, plan)
-    moves = [
+    given = [
         None if isinstance(each, SymbolicZero) else each
         for each in jax.tree.leaves((tangent.model, tangent.table))
     ]
-    slopes = {}
-    if result.status.size and any(each is not None for each in moves):
+    found = {}
+    if result.status.size and any(each is not None for each in given):
         flat = plan.placement.gathered(result.controls).reshape(result.status.size, -1)
-        push_forward = domain_jit(job.model.whole().domain, _slopes, static_argnums=(4, 5, 6))
-        slopes = push_forward(job.model, job.table, flat, moves, plan.goal, plan.layout, plan.pool)
+        push_forward = domain_jit(job.model.whole().domain, _tangents, static_argnums=(4, 5, 6))
+        found = push_forward(job.model, job.table, flat, given, plan.goal, plan.layout, plan.pool)
 
-    def slope_of(name: str, field: jax.Array) -> Any:
-        if name in slopes:
-            return slopes[name].reshape(field.shape)
+    def tangent_of(name: str, field: jax.Array) -> Any:
+        if name in found:
+            return found[name].reshape(field.shape)
         return zero_from_primal(field, symbolic_zeros=True)
 
-    return result, MatchResult(*map(slope_of, result._fields, result))
+    return result, MatchResult(*map(tangent_of, result._fields, result))
 
 
-def _slopes(
+def _tangents(
     model: Partitioned[Model],
     table: jax.Array | list[jax.Array],
     controls: jax.Array,
-    moves: list[jax.Array | None],
+    given: list[jax.Array | None],
     goal: Goal,
     layout: Layout,
     pool: Pool,
 ) -> dict[str, jax.Array]:
-    """How the result's real and complex fields move, as the model's arrays and the table do."""
+    """The tangents of the result's fields, from those `given` of the model's arrays and the table.
+
+    A leaf with None is held, so that nothing is computed for it.
+    """
     values, structure = jax.tree.flatten((model, table))
-    moving = [place for place, move in enumerate(moves) if move is not None]
+    moving = [place for place, tangent in enumerate(given) if tangent is not None]
 
     with jax.default_matmul_precision("highest"):
         nearby = local_matcher(model.whole(), goal, layout.unpack(table), controls, pool)
@@ -75,7 +78,7 @@ def _slopes(
             model, table = jax.tree.unflatten(structure, leaves)
             return nearby(model.whole(), layout.unpack(table))
 
-        return jax.jvp(match, [values[at] for at in moving], [moves[at] for at in moving])[1]
+        return jax.jvp(match, [values[at] for at in moving], [given[at] for at in moving])[1]
 
 
 @jax.custom_jvp

@@ -1,145 +1,131 @@
-"""How an answer that is no root moves: so that the cost's gradient stays zero."""
+"""How a minimum that is no root moves. The cost's gradient g stays zero, so
 
+    du = −H⁻¹ (∂g/∂θ) dθ
+
+where H is the cost's Hessian in the free controls. A solver stops short of the minimum, where H
+may be far from its value there. So a few damped Newton steps come first.
+"""
+
+from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.lax import stop_gradient
+from jaxtyping import Array, Bool, Float
 
-from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.queue import Work, work_off
 from jaxmatch.backend.trees import Partitioned, select, varying_like
 from jaxmatch.solvers.pool import Demand, Pool
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.quadratic import (
     SOFTNESS,
+    Damping,
+    Descent,
     Quadratic,
-    damped_move,
     presses_on_bound,
     solve_small,
 )
 
-# An answer is refined, since a solver stops short of the minimum. It has a slope only if
-# that settles, within this share of each range.
-_REFINEMENTS = 12
-_FINEST_MOVE = 1e-5
-_SETTLED = 1e-3
-_NEAR_MINIMUM = 0.25
-# That takes second derivatives, so only the rows that need them go, a few at a time.
+# The start is near the minimum and the Hessian exact, so the steps begin undamped.
+_DAMPING = Damping(first=0.0, factor_if_better=1 / 30, least=0.0, factor_if_worse=30, retry=1e-3)
+# Newton's method converges in a few steps or not at all. Moves are in shares of each range.
+_MOST_STEPS, _FINEST_MOVE = 12, 1e-5
+# It has found the answer's minimum if the next step is this short, and the way was no longer.
+_SETTLED, _NEAR_MINIMUM = 1e-3, 0.25
+# Most answers are roots, so a CPU takes the others a few at a time.
 _RARITY = 128
-_RARITY_OF_BLOCKS = 16
-
-
-class _Refinement(NamedTuple):
-    """`quadratic` holds at `unit`, the best point so far; `trial` is tried next."""
-
-    unit: jax.Array
-    quadratic: Quadratic
-    trial: jax.Array
-    damping: jax.Array
-    steps: jax.Array
+# Each block has a fixed cost, busy or not, so there are about so many on a CPU.
+_BLOCKS = 16
 
 
 def moves_of_minima(
-    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray, pool: Pool
-) -> jax.Array:
-    """Zeros `(N, K)` whose derivatives, in the wanted rows, are the moves of their minima."""
-    if not smooth.any():
-        return jnp.zeros_like(controls)
-    total, goal = len(wanted), problems.goal
-    fixed = stop_gradient(Partitioned.of(problems.model)).whole()
-    rows = problems.frequency, problems.load
-    still = Problem(fixed, *stop_gradient(rows), goal)
-    units, inverses = _settle(still, controls, wanted, smooth, pool)
-    wanted &= (inverses != 0).any(axis=(1, 2))
+    problems: Problem,
+    u: Float[Array, "N K"],
+    wanted: Bool[Array, " N"],
+    continuous: Bool[np.ndarray, " K"],
+    pool: Pool,
+) -> Float[Array, "N K"]:
+    """Zeros whose derivatives, in the wanted rows, are du. `problems` has a row for each."""
+    if not continuous.any():
+        return jnp.zeros_like(u)
+    fixed = stop_gradient(Partitioned.of(problems)).whole()
+    minima, inverse_hessians = _nearest_minima(fixed, u, wanted, continuous, pool)
 
-    # The wanted rows come first, so that most blocks have nothing to do.
-    demand = Demand(2 * problems.points // total, rarity=_RARITY_OF_BLOCKS)
-    block = pool.buckets(fixed, demand, total)[0].slots
-    order = jnp.full(total + -total % block, total, jnp.int32)
-    places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, order.size)
-    order = order.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop").reshape(-1, block)
-
-    def move(live: jax.Array, row: Any, unit: jax.Array, inverse: jax.Array) -> jax.Array:
-        # What is not live may be singular, so nothing may flow through it.
-        frequency, load = select(live, row, (stop_gradient(row[0]), row[1] * 0))
-        problem = Problem(problems.model, frequency, load, goal)
-        gradient = jax.grad(_smooth_cost, argnums=1)(problem, jnp.where(live, unit, 0.5))
-        return jnp.where(live, -jnp.sum(inverse * change_of(gradient)[None], axis=1), 0)
-
-    # Checkpointed, or reverse mode would keep every block's activations, busy or not.
-    @jax.checkpoint
-    def move_block(moves: jax.Array, numbers: jax.Array) -> tuple[jax.Array, None]:
-        def add() -> jax.Array:
-            part = jax.tree.map(
-                lambda x: jnp.take(x, numbers, 0, mode="clip"), (rows, units, inverses)
-            )
-            return moves.at[numbers].add(jax.vmap(move)(numbers < total, *part), mode="drop")
-
-        return jax.lax.cond(numbers[0] < total, add, lambda: moves), None
-
-    return jax.lax.scan(move_block, varying_like(jnp.zeros_like(units), units), order)[0]
-
-
-def _settle(
-    problems: Problem, controls: jax.Array, wanted: jax.Array, smooth: np.ndarray, pool: Pool
-) -> tuple[jax.Array, jax.Array]:
-    """The minimum next to each wanted answer, and the inverse curvature there, or else zero."""
-
-    def refine(
-        last: _Refinement, frequency: jax.Array, load: Pair
-    ) -> tuple[_Refinement, jax.Array]:
+    def du(live: jax.Array, frequency: jax.Array, load: Any, u: Array, inverse: Array) -> Array:
+        # A row that is not live may be singular, so nothing may flow through it.
+        frequency, load = select(live, (frequency, load), (stop_gradient(frequency), load * 0))
         problem = Problem(problems.model, frequency, load, problems.goal)
+        g = jax.grad(_smooth_cost, argnums=1)(problem, jnp.where(live, u, 0.5))
+        return jnp.where(live, -jnp.sum(inverse * differential(g)[None], axis=1), 0)
 
-        def slope(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
-            value, gradient = jax.value_and_grad(_smooth_cost, argnums=1)(problem, at)
-            return gradient, (value, gradient)
+    demand = Demand(2 * problems.frequency[0].size, rarity=_BLOCKS)
+    block = pool.buckets(fixed.model, demand, len(u))[0].slots
+    rows = problems.frequency, problems.load, minima, inverse_hessians
+    return _map_wanted(du, rows, wanted & (inverse_hessians != 0).any(axis=(1, 2)), block, u)
 
-        curvature, (value, gradient) = jax.jacfwd(slope, has_aux=True)(last.trial)
-        tried = last.trial, Quadratic(value, list(gradient), list(map(list, curvature)))
-        better = value <= last.quadratic.value * (1 + 4 * jnp.finfo(value.dtype).eps)
-        unit, quadratic = select(better, tried, (last.unit, last.quadratic))
-        damping = jnp.where(better, last.damping / 30, jnp.maximum(last.damping * 30, 1e-3))
-        move = damped_move(quadratic, list(unit), damping, (~smooth).tolist())
-        trial = jnp.clip(unit + jnp.stack(move), 0, 1)
-        done = (abs(trial - unit) < _FINEST_MOVE).all() | (last.steps + 1 >= _REFINEMENTS)
-        return _Refinement(unit, quadratic, trial, damping, last.steps + 1), done
 
-    start = jnp.clip(problems.unit(controls), 0, 1)
-    zeros = list(jnp.zeros_like(start).T)
-    unknown = Quadratic(zeros[0] + jnp.inf, zeros, [zeros] * len(zeros))
-    first = _Refinement(start, unknown, start, zeros[0], zeros[0])
-    width = 2 * (1 + len(zeros)) * problems.points // len(wanted)
-    buckets = pool.buckets(problems.model, Demand(width, (1, 16), _RARITY, True), len(wanted))
+def differential(value: Any) -> Any:
+    """Zero, with the derivatives of the value."""
+    return value - stop_gradient(value)
 
-    def advance(row: Any) -> tuple[Any, jax.Array]:
-        state, done = refine(*row)
-        return (state, *row[1:]), done
 
+def _nearest_minima(
+    problems: Problem, u: Float[Array, "N K"], wanted: Array, continuous: np.ndarray, pool: Pool
+) -> tuple[Float[Array, "N K"], Float[Array, "N K K"]]:
+    """The minimum next to each wanted answer, and H⁻¹ there; or zero for H⁻¹, if there is none."""
+
+    def newton_step(row: tuple[Descent, jax.Array, Any]) -> tuple[Any, jax.Array]:
+        last, frequency, load = row
+        tried = _taylor(Problem(problems.model, frequency, load, problems.goal), last.trial)
+        # So near the minimum, the cost falls by less than its rounding.
+        better = tried.value <= last.quadratic.value * (1 + 4 * jnp.finfo(u.dtype).eps)
+        descent, _ = last.advanced(tried, better, _DAMPING, (~continuous).tolist())
+        longest = abs(jnp.stack(descent.trial) - jnp.stack(descent.unit)).max()
+        done = (longest < _FINEST_MOVE) | (descent.iteration >= _MOST_STEPS)
+        return (descent, frequency, load), done
+
+    width = 2 * (1 + len(continuous)) * problems.frequency[0].size
+    buckets = pool.buckets(problems.model, Demand(width, (1, 16), _RARITY, steps=True), len(u))
+    first = jax.vmap(lambda start: Descent.at(list(start), _DAMPING))(u)
     rows = first, problems.frequency, problems.load
-    last = work_off(Work(advance), rows, wanted, buckets)[0]
-    return last.unit, jax.vmap(partial(_inverse_curvature, smooth))(start, last)
+    last = work_off(Work(newton_step), rows, wanted, buckets)[0]
+    return jnp.stack(last.unit, axis=-1), jax.vmap(partial(_inverse_hessian, continuous))(u, last)
 
 
-def _inverse_curvature(smooth: np.ndarray, start: jax.Array, last: _Refinement) -> jax.Array:
-    unit, (_, gradient, curvature) = last.unit, map(jnp.array, last.quadratic)
-    free = smooth & ~presses_on_bound(unit, gradient)
-    both, identity = free[:, None] & free[None], jnp.eye(len(unit), dtype=unit.dtype)
+def _taylor(problem: Problem, u: list[jax.Array]) -> Quadratic:
+    """The cost, g and H at u, from one pass of forward over reverse mode."""
+
+    def gradient(at: jax.Array) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        cost, g = jax.value_and_grad(_smooth_cost, argnums=1)(problem, at)
+        return g, (cost, g)
+
+    hessian, (cost, g) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(u))
+    return Quadratic(cost, list(g), list(map(list, hessian)))
+
+
+def _inverse_hessian(
+    continuous: np.ndarray, start: Float[Array, " K"], descent: Descent
+) -> Float[Array, "K K"]:
+    """H⁻¹ among the free controls, and zero elsewhere. All zero unless this is a minimum."""
+    u, (_, g, hessian) = jnp.stack(descent.unit), map(jnp.array, descent.quadratic)
+    free = continuous & ~presses_on_bound(u, g)
+    both, identity = free[:, None] & free[None], jnp.eye(len(u), dtype=u.dtype)
     # Along a valley of equally good settings, the ridge picks the shortest move.
-    ridge = 2 * jnp.finfo(unit.dtype).eps * jnp.sum(jnp.where(both, curvature * identity, 0))
-    matrix = jnp.where(both, curvature + ridge * identity, identity)
-    inverse = jnp.where(both, solve_small(matrix, identity), 0)
-    remaining = jnp.sum(inverse * gradient[None], axis=1)
-    settled = (abs(remaining) < _SETTLED) & (abs(unit - start) < _NEAR_MINIMUM)
-    minimum = (settled & (jnp.diag(inverse) >= 0)).all() & jnp.isfinite(inverse).all()
-    return jnp.where(minimum, inverse, 0)
+    ridge = 2 * jnp.finfo(u.dtype).eps * jnp.sum(jnp.where(both, hessian * identity, 0))
+    hessian = jnp.where(both, hessian + ridge * identity, identity)
+    inverse = jnp.where(both, solve_small(hessian, identity), 0)
+    next_step = jnp.sum(inverse * g[None], axis=1)
+    settled = (abs(next_step) < _SETTLED) & (abs(u - start) < _NEAR_MINIMUM)
+    is_minimum = (settled & (jnp.diag(inverse) >= 0)).all() & jnp.isfinite(inverse).all()
+    return jnp.where(is_minimum, inverse, 0)
 
 
-def _smooth_cost(problem: Problem, unit: jax.Array) -> jax.Array:
+def _smooth_cost(problem: Problem, u: Float[Array, " K"]) -> Float[Array, ""]:
     """A function with the cost's minima, and with its corners rounded off."""
-    shortfall = problem.response(problem.setting(unit)).shortfall
+    shortfall = problem.response(problem.setting(u)).shortfall
     if problem.goal.across is None or problem.goal == Goal("gain", "mean"):
         return shortfall.mean()
     magnitude = jnp.sqrt(abs(shortfall) + SOFTNESS**2)
@@ -148,6 +134,26 @@ def _smooth_cost(problem: Problem, unit: jax.Array) -> jax.Array:
     return SOFTNESS * jax.nn.logsumexp(magnitude / SOFTNESS)
 
 
-def change_of(value: Any) -> Any:
-    """Zero, with the derivatives of the value."""
-    return value - stop_gradient(value)
+def _map_wanted(
+    function: Callable[..., Array], rows: Any, wanted: Bool[Array, " N"], block: int, like: Array
+) -> Array:
+    """`function(True, *row)` of each wanted row and zero for the others, shaped `like` this.
+
+    The wanted rows are gathered into the first blocks, and the other blocks are skipped. A spare
+    place gets `function(False, *any_row)`. Unlike `work_off`, this works in reverse mode.
+    """
+    total = len(wanted)
+    order = jnp.full(total + -total % block, total, jnp.int32)
+    places = jnp.where(wanted, jnp.cumsum(wanted, dtype=jnp.int32) - 1, order.size)
+    order = order.at[places].set(jnp.arange(total, dtype=jnp.int32), mode="drop").reshape(-1, block)
+
+    # Checkpointed, or reverse mode would keep every block's activations, busy or not.
+    @jax.checkpoint
+    def one_block(results: Array, numbers: Array) -> tuple[Array, None]:
+        def add() -> Array:
+            part = jax.tree.map(lambda leaf: jnp.take(leaf, numbers, 0, mode="clip"), rows)
+            return results.at[numbers].add(jax.vmap(function)(numbers < total, *part), mode="drop")
+
+        return jax.lax.cond(numbers[0] < total, add, lambda: results), None
+
+    return jax.lax.scan(one_block, varying_like(jnp.zeros_like(like), rows), order)[0]

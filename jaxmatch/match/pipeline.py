@@ -263,7 +263,9 @@ def _first_search(batch: Batch, found: Recovered) -> Search:
         evaluations=jnp.int32(controls is not None),
         iterations=jnp.int32(0),
         starts=jnp.full((starts, len(domain.controls)), jnp.inf, float),
-        resolution=jnp.minimum(found.estimate.doubt().min() / SIGMAS, _COARSEST_RESOLUTION),
+        resolution=jnp.minimum(
+            found.estimate.reflection_error().min() / SIGMAS, _COARSEST_RESOLUTION
+        ),
     )
 
 

@@ -44,7 +44,7 @@ class LoadEstimate(NamedTuple):
         likely = (self.bend.power() < SIGMAS**2) & (self.load.power() < 1)
         return (self.error() < ANYWHERE) | likely
 
-    def doubt(self) -> jax.Array:
+    def reflection_error(self) -> jax.Array:
         """How much of |Γ| that error can be worth, at the setting that is most sensitive to it."""
         absorption = jnp.maximum(1 - self.load.power(), LEAST_ABSORPTION)
         return jnp.where(self.error() < ANYWHERE, self.error() / absorption, jnp.inf)
@@ -89,7 +89,7 @@ def judge(
 ) -> jax.Array:
     """The status of a predicted |Γ|."""
     # A load that seems unmatchable may be a misread of one that another setting would match.
-    least = magnitude - jnp.maximum(estimate.doubt(), error)
+    least = magnitude - jnp.maximum(estimate.reflection_error(), error)
     status = jnp.where(least < limit, Status.UNCERTAIN.value, Status.NO_MATCH.value)
     return jnp.where(magnitude + error < limit, Status.OK.value, status).astype(jnp.int32)
 

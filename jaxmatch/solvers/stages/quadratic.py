@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxmatch.backend.trees import select
+from jaxmatch.domain import real_array
 from jaxmatch.solvers.problem import Goal, Problem
 
 Vector = list[jax.Array]
@@ -29,6 +30,46 @@ class Quadratic(NamedTuple):
     value: jax.Array
     gradient: Vector
     curvature: list[Vector]
+
+
+class Damping(NamedTuple):
+    """How Marquardt's λ changes. It stays over `least`; after a worse trial, over `retry`."""
+
+    first: float
+    factor_if_better: float
+    least: float
+    factor_if_worse: float
+    retry: float
+
+
+class Descent(NamedTuple):
+    """Damped Newton. `quadratic` holds at `unit`, the best point so far; `trial` is tried next."""
+
+    unit: Vector
+    quadratic: Quadratic
+    trial: Vector
+    damping: jax.Array
+    iteration: jax.Array
+
+    @staticmethod
+    def at(unit: Vector, rule: Damping) -> "Descent":
+        zeros = [real_array(0)] * len(unit)
+        unknown = Quadratic(real_array(jnp.inf), zeros, [zeros] * len(unit))
+        return Descent(unit, unknown, unit, real_array(rule.first), jnp.int32(0))
+
+    def advanced(
+        self, tried: Quadratic, better: jax.Array, rule: Damping, frozen: Sequence[bool]
+    ) -> tuple["Descent", Vector]:
+        """The descent after its trial gave the model `tried`, and the move to its next trial."""
+        unit, quadratic = select(better, (self.trial, tried), (self.unit, self.quadratic))
+        damping = jnp.where(
+            better,
+            jnp.maximum(self.damping * rule.factor_if_better, rule.least),
+            jnp.maximum(self.damping * rule.factor_if_worse, rule.retry),
+        )
+        move = damped_move(quadratic, unit, damping, frozen)
+        trial = [jnp.clip(here + step, 0, 1) for here, step in zip(unit, move, strict=True)]
+        return Descent(unit, quadratic, trial, damping, self.iteration + 1), move
 
 
 def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Array, Quadratic]:
