@@ -142,7 +142,7 @@ def _match(
     brief = isinstance(named_solver(solver) or best_solver(model, goal), ClosedForm)
     quick = abilities(model).quick_compile
     pool = pool or default_pool(placement.platform)
-    plan = Plan(goal, packed.layout, packed.shape, pool, placement, quick, brief)
+    plan = Plan(goal, packed.layout, packed.shape, pool, placement, quick, brief, model.domain)
     if any(map(is_traced, jax.tree.leaves(job))):
         result = differentiable_batch(job, plan)
     else:

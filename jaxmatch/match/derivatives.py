@@ -42,7 +42,7 @@ def _with_tangents(
     found = {}
     if result.status.size and any(each is not None for each in given):
         flat = plan.placement.gathered(result.controls).reshape(result.status.size, -1)
-        push_forward = domain_jit(job.model.whole().domain, _tangents, static_argnums=(4, 5, 6))
+        push_forward = domain_jit(plan.domain, _tangents, static_argnums=(4, 5, 6))
         found = push_forward(job.model, job.table, flat, given, plan.goal, plan.layout, plan.pool)
 
     def tangent_of(name: str, field: jax.Array) -> Any:

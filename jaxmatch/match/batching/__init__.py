@@ -7,9 +7,9 @@ a program of its own, so that one compiles while the next is traced.
 
 import math
 import threading
-from collections.abc import Callable
+import weakref
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, lru_cache
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -19,9 +19,10 @@ from jax.sharding import Mesh
 
 from jaxmatch.backend.compiler import collector_paused, is_tracing, tuned_jit
 from jaxmatch.backend.mesh import replicate
+from jaxmatch.backend.programs import domain_jit
 from jaxmatch.backend.threads import offer
 from jaxmatch.backend.trees import Partitioned, is_traced, varying_like
-from jaxmatch.domain import Model
+from jaxmatch.domain import Domain, Model
 from jaxmatch.match.batching.lanes import run_in_lanes
 from jaxmatch.match.batching.placement import Placement
 from jaxmatch.match.batching.sharding import spread
@@ -62,6 +63,7 @@ class Plan(NamedTuple):
     placement: Placement
     quick: bool
     brief: bool
+    domain: Domain
 
 
 class _Program(NamedTuple):
@@ -88,7 +90,8 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
     if is_tracing() or any(map(is_traced, jax.tree.leaves(job))):
         table: Any = jnp.pad(jnp.concatenate(blocks), [(0, 0), (0, int(count == 0))])
         header = jnp.append(job.seed, np.array([count, 0], np.uint32))
-        return _traceable(program._replace(shape=plan.shape), job.model, job.solver, table, header)
+        run = domain_jit(plan.domain, _run, static_argnums=0)
+        return run(program._replace(shape=plan.shape), job.model, job.solver, table, header)
 
     table, seed = np.concatenate(blocks) if blocks[1:] else blocks[0], np.asarray(job.seed)
     in_lanes = pool is CPU_POOL and place.mesh is None and count != 1
@@ -98,7 +101,8 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
         program, length = program._replace(shape=plan.shape), 1
     else:
         length = padded_length(count)
-    run = _outermost(plan.quick or count == 1, in_lanes)
+    quick = plan.quick or count == 1
+    run = domain_jit(plan.domain, _run, tuned_jit, quick=quick, one_core=in_lanes, static_argnums=0)
 
     def start(first: int, size: int) -> MatchResult:
         part = np.zeros((len(table), length), table.dtype)
@@ -140,7 +144,8 @@ def _by_phase(run: Any, whole: _Program, *arguments: Any) -> MatchResult:
     """Start the phases one after another, without waiting for any."""
     programs = [whole._replace(phases=number + 1) for number in range(len(PHASES))]
     leaves, structure = jax.tree.flatten(arguments)
-    known = _known(run, whole, structure, *(getattr(leaf, "shape", ()) for leaf in leaves))
+    shapes = (getattr(leaf, "shape", ()) for leaf in leaves)
+    known = _known(weakref.ref(run), whole, structure, *shapes)
     if not known.is_set():
         _compile_side_by_side(run, programs, arguments)
         known.set()
@@ -204,11 +209,3 @@ def _run(
         return result
     size = math.prod(program.shape)
     return MatchResult(*(each[:size].reshape(program.shape + each.shape[1:]) for each in result))
-
-
-_traceable = jax.jit(_run, static_argnums=0)
-
-
-@cache
-def _outermost(quick: bool, one_core: bool) -> Callable[..., Any]:
-    return tuned_jit(_run, quick=quick, one_core=one_core, static_argnums=0)
