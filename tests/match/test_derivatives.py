@@ -15,6 +15,8 @@ from tests.helpers import Reactance, Shrinking, numpy_gain, numpy_gamma, visible
 
 CP, CS = jm.Control("Cp", 0.2, 6, "pF"), jm.Control("Cs", 0.5, 8, "pF")
 BOUNDS = [(0.2, 6), (0.5, 8)]
+# It compiles soonest, and the derivative is that of the optimum next to any solver's answer.
+GRID = jm.solvers.Grid(points=201)
 
 
 def circuit(nanohenries=4.0, cs=CS):
@@ -68,7 +70,8 @@ def test_a_root_follows_the_reading_the_frequency_the_present_setting_and_a_part
 
     load = complex(jm.recover_load(exact_s(1.8, [1.5, 3], 4.0), 0))
     at = np.array([*parts(numpy_gamma(exact_s(1.8, [1, 2], 4.0), load)), 1.8, 1.0, 2.0, 4.0])
-    slopes, expected = jax.jit(jax.jacrev(ours))(at), differences(exact, at)
+    # Outside `jit`, the solvers share the derivative's program.
+    slopes, expected = jax.jacrev(ours)(at), differences(exact, at)
     for rows in (slice(0, 2), slice(2, 5), 5):
         close(slopes[rows], expected[rows])
 
@@ -111,7 +114,9 @@ def test_other_goals_follow_their_optimum(objective, across, strict):
 
     def ours(x):
         loads = jax.lax.complex(x[0], x[1]) + np.complex64(offsets)
-        options = {"objective": objective, "across": across}
+        # The mean is least at a sharp corner, which the refinement does not reach from a grid.
+        solver = "auto" if across == "mean" else GRID
+        options = {"objective": objective, "across": across, "solver": solver}
         return jm.match_load(circuit(x[2]), 1e9 * gigahertz, loads, **options).controls
 
     def exact(x):
@@ -134,7 +139,7 @@ def test_other_goals_follow_their_optimum(objective, across, strict):
 def test_a_control_on_a_level_has_no_slope():
     def controls(real):
         stepped = circuit(cs=replace(CS, levels=(1, 2, 4, 8)))
-        return jm.match_load(stepped, 1.8e9, jax.lax.complex(real, 0.1)).controls
+        return jm.match_load(stepped, 1.8e9, jax.lax.complex(real, 0.1), solver=GRID).controls
 
     answer, slope = jax.jvp(controls, (-0.3,), (1.0,))
 
@@ -204,9 +209,10 @@ def test_a_model_that_gives_nan_in_one_row_spoils_no_sum():
             )
 
     def total(scale):
-        return jm.match_load(Partial(scale), [1.5e9, 2.9e9], 0.5j / (1 + 0.5j)).controls.sum()
+        load = 0.5j / (1 + 0.5j)
+        return jm.match_load(Partial(scale), [1.5e9, 2.9e9], load, solver=GRID).controls.sum()
 
-    assert jax.grad(total)(1.0) == pytest.approx(1, rel=0.01)
+    assert jax.jit(jax.grad(total))(1.0) == pytest.approx(1, rel=0.01)
 
 
 def test_what_is_not_offered_is_refused(tuner):

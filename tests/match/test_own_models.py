@@ -42,7 +42,7 @@ class NNX(nnx.Module):
 
 
 def setting(model):
-    return jm.match_load(model, 2e9, LOAD).controls[0]
+    return jm.match_load(model, 2e9, LOAD, solver=jm.solvers.Grid(points=4001)).controls[0]
 
 
 @pytest.mark.smoke
@@ -60,7 +60,7 @@ def test_an_equinox_module_with_functions_among_its_leaves():
 
 
 def test_a_flax_nnx_module():
-    value, slopes = jax.value_and_grad(setting)(NNX())
+    value, slopes = jax.jit(jax.value_and_grad(setting))(NNX())
     np.testing.assert_allclose([value, slopes.scale[...]], [-0.5, 0.25], atol=0.01)
 
 

@@ -188,12 +188,13 @@ def test_a_cables_delay_is_no_part_of_the_tuner(rational):
 def test_the_error_for_a_tolerance_has_derivatives_across_frequencies():
     def error(load, tolerance):
         loads = load.astype(complex) * np.complex64([1j, 0.1 + 1j])
-        options = {"across": "mean", "tolerance": tolerance, "solver": jm.solvers.Newton()}
+        options = {"across": "mean", "tolerance": tolerance, "solver": jm.solvers.Grid(4001)}
         return jm.match_load(Reactance(), [1e9, 2e9], loads, **options).gamma_error.sum()
 
-    value, slopes = jax.jit(jax.value_and_grad(error, (0, 1)))(np.float32(0.4), np.float32(0.01))
+    compiled = jax.jit(jax.value_and_grad(error, (0, 1)))
+    value, slopes = compiled(np.float32(0.4), np.float32(0.01))
     assert slopes[1] == pytest.approx(float(value) / 0.01, rel=1e-3)
-    above, below = (error(np.float32(load), 0.01) for load in (0.43, 0.37))
+    above, below = (compiled(np.float32(load), np.float32(0.01))[0] for load in (0.43, 0.37))
     assert slopes[0] == pytest.approx(float(above - below) / 0.06, rel=0.05)
 
 
