@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxmatch.backend.trees import select
+from jaxmatch.backend.trees import select, varying_like
 from jaxmatch.domain import real_array
 from jaxmatch.solvers.problem import Goal, Problem
 
@@ -86,7 +86,8 @@ def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Ar
     """
     point = jnp.stack(unit)
     at, derivative = jax.linearize(lambda at: problem.response(problem.setting(at)), point)
-    partials = [derivative(each) for each in np.eye(len(unit), dtype=point.dtype)]
+    directions = varying_like(list(np.eye(len(unit), dtype=point.dtype)), point)
+    partials = [derivative(each) for each in directions]
     jacobian = [each.gamma - at.gamma * (each.transfer / at.transfer) for each in partials]
     gram = [[2 * (row * column.conj()).re for column in jacobian] for row in jacobian]
     curvature = _scaled(gram, abs(1 - at.shortfall) + 1e-5)
