@@ -66,7 +66,7 @@ def describe(letter: str, results: Results) -> str:
 
 
 def _paired(a: Results, b: Results) -> dict[str, tuple[Row, Row]]:
-    """Each case's row in both runs; an empty one where it is lacking. Unequal batches get a star."""
+    """Each case's row in both runs; or an empty one. Unequal batches get a star."""
     if a.workload != b.workload:
         raise ValueError(
             f"the runs are of workloads {a.workload} and {b.workload}, which measure different "
