@@ -115,9 +115,9 @@ class _Driver:
         def advance(last: tuple[Scenario, Any]) -> tuple[tuple[Scenario, Any], jax.Array]:
             row, state = last
             step = solver.step(self._problem(row), state, key_of(row, row.search.iterations + 1))
-            row, following = _record(solver, row, step, 1)
+            stepped, following = _record(solver, row, step, 1)
             _check_state(solver, state, following)
-            return (row, following), ~row.active
+            return (row._replace(search=stepped.search), following), ~stepped.active
 
         wide = self.packing._replace(like=jax.eval_shape(init, self.packing.like))
 
