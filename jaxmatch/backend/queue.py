@@ -79,14 +79,16 @@ def work_off(work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]) 
     """Update each wanted row of a pytree until it is done. The buckets come largest first."""
     work = work._replace(update=vmapped(work.update))
     rows, wanted = varying_like((rows, wanted), (rows, wanted))
-    if buckets[0].slots >= len(wanted):
+    waiting = len(wanted)  # At most.
+    if buckets[0].slots >= waiting:
         # The whole batch needs no queue.
         whole, *buckets = buckets
-        rows, wanted = jax.lax.while_loop(
+        rows, wanted = _loop(whole, waiting)(
             lambda last: _count(last[1]) > whole.until,
             lambda last: _in_place(work, *last, whole.stride, whole.until),
             (rows, wanted),
         )
+        waiting = whole.until
     if not buckets:
         return rows
     numbers = jnp.arange(len(wanted) + 1, dtype=jnp.int32)
@@ -94,8 +96,19 @@ def work_off(work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]) 
     queue = varying_like(queue, wanted)
     for bucket in buckets:
         go_on = partial(_Queue.longer_than, count=bucket.until)
-        queue = jax.lax.while_loop(go_on, partial(_turn, work, bucket), queue)
+        queue = _loop(bucket, waiting)(go_on, partial(_turn, work, bucket), queue)
+        waiting = bucket.until
     return queue.rows
+
+
+def _loop(bucket: Bucket, waiting: int) -> Callable[..., Any]:
+    """`while_loop`; or a branch, if all the waiting rows fit and stay, so that one turn is enough.
+
+    Three loops deep, a TPU would fetch a network's weights anew for every step.
+    """
+    if bucket.stride is None or bucket.slots < waiting:
+        return jax.lax.while_loop
+    return lambda test, turn, state: jax.lax.cond(test(state), turn, lambda same: same, state)
 
 
 def _turn(work: Work, bucket: Bucket, queue: _Queue) -> _Queue:
