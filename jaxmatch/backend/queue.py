@@ -29,11 +29,19 @@ class Bucket(NamedTuple):
         until: It is used until no more than so many rows wait.
         stride: Rows stay in it while no others wait, and are counted after every so many updates.
             With None, they leave after each update.
+        once: One turn is sure to be enough.
     """
 
     slots: int
     until: int = 0
     stride: int | None = None
+    once: bool = False
+
+    def repeat(self, test: Callable[[T], jax.Array], turn: Callable[[T], T], state: T) -> T:
+        """Take turns while the test holds."""
+        if self.once:
+            return jax.lax.cond(test(state), turn, lambda same: same, state)
+        return jax.lax.while_loop(test, turn, state)
 
 
 class Work(NamedTuple):
@@ -79,16 +87,14 @@ def work_off(work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]) 
     """Update each wanted row of a pytree until it is done. The buckets come largest first."""
     work = work._replace(update=vmapped(work.update))
     rows, wanted = varying_like((rows, wanted), (rows, wanted))
-    waiting = len(wanted)  # At most.
-    if buckets[0].slots >= waiting:
+    if buckets[0].slots >= len(wanted):
         # The whole batch needs no queue.
         whole, *buckets = buckets
-        rows, wanted = _loop(whole, waiting)(
+        rows, wanted = whole.repeat(
             lambda last: _count(last[1]) > whole.until,
             lambda last: _in_place(work, *last, whole.stride, whole.until),
             (rows, wanted),
         )
-        waiting = whole.until
     if not buckets:
         return rows
     numbers = jnp.arange(len(wanted) + 1, dtype=jnp.int32)
@@ -96,19 +102,8 @@ def work_off(work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]) 
     queue = varying_like(queue, wanted)
     for bucket in buckets:
         go_on = partial(_Queue.longer_than, count=bucket.until)
-        queue = _loop(bucket, waiting)(go_on, partial(_turn, work, bucket), queue)
-        waiting = bucket.until
+        queue = bucket.repeat(go_on, partial(_turn, work, bucket), queue)
     return queue.rows
-
-
-def _loop(bucket: Bucket, waiting: int) -> Callable[..., Any]:
-    """`while_loop`; or a branch, if all the waiting rows fit and stay, so that one turn is enough.
-
-    Three loops deep, a TPU would fetch a network's weights anew for every step.
-    """
-    if bucket.stride is None or bucket.slots < waiting:
-        return jax.lax.while_loop
-    return lambda test, turn, state: jax.lax.cond(test(state), turn, lambda same: same, state)
 
 
 def _turn(work: Work, bucket: Bucket, queue: _Queue) -> _Queue:

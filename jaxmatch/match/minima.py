@@ -88,7 +88,7 @@ def _nearest_minima(
         return (descent, frequency, load), done
 
     width = 2 * (1 + len(continuous)) * problems.frequency[0].size
-    buckets = pool.buckets(problems.model, Demand(width, (1, 16), _RARITY, steps=True), len(u))
+    buckets = pool.buckets(problems.model, Demand(width, (1, 16), _RARITY, steps="few"), len(u))
     first = jax.vmap(lambda start: Descent.at(list(start), _DAMPING))(u)
     rows = first, problems.frequency, problems.load
     last = work_off(Work(newton_step), rows, wanted, buckets)[0]

@@ -87,7 +87,8 @@ class Iterate(Stage):
 
     solver: Solver
 
-    shrinks = (1, 2, 4, 8)
+    shrinks = (1, 1.5, 2.5, 6)
+    steps_taken = "many"
     # The last scenarios run for many steps while the other slots are empty.
     rarity = 24
 

@@ -139,8 +139,8 @@ class _Driver:
 
     def _buckets(self, stage: Stage, table: jax.Array) -> list[Bucket]:
         sample = self._problem(self.packing.like)
-        width, steps = stage.width(sample) * sample.points, not isinstance(stage, Pass)
-        demand = Demand(width, stage.shrinks, stage.rarity, steps)
+        width = stage.width(sample) * sample.points
+        demand = Demand(width, stage.shrinks, stage.rarity, stage.steps_taken)
         return self.pool.buckets(self.model, demand, len(table))
 
     def _problem(self, row: Scenario) -> Problem:

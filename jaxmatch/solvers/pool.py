@@ -1,7 +1,8 @@
 """The schedules: which buckets a stage's scenarios are worked on in."""
 
+import math
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax
 
@@ -15,6 +16,8 @@ CHUNK = 4608
 _EVALUATIONS_PER_TEST = 2**18
 # ...but no more steps than this, for the last of them may be idle.
 _LONGEST_STRIDE = 8
+# A TPU works on so many rows at once, so a smaller bucket is a multiple of it.
+_LANES = 128
 
 
 class Demand(NamedTuple):
@@ -24,13 +27,13 @@ class Demand(NamedTuple):
         width: The model evaluations of one scenario in one step.
         shrinks: On an accelerator, the buckets hold the whole batch over each of these.
         rarity: On a CPU, the bucket holds at most one in so many of the batch.
-        steps: Whether a scenario may take more than one step.
+        steps: How many a scenario takes.
     """
 
     width: int
-    shrinks: tuple[int, ...] = (1,)
+    shrinks: tuple[float, ...] = (1,)
     rarity: int = 1
-    steps: bool = False
+    steps: Literal["one", "few", "many"] = "one"
 
 
 @dataclass(frozen=True)
@@ -38,7 +41,7 @@ class Pool:
     """The accelerators' schedule, and their default. Results do not depend on it beyond rounding.
 
     The whole batch takes each step together. As scenarios finish, the others move to smaller
-    buckets, down to a sixteenth. Sizes are in model evaluations: a swarm of 50 counts as 50.
+    buckets, a few times. Sizes are in model evaluations: a swarm of 50 counts as 50.
 
     Attributes:
         rows: The most evaluations in a bucket; None sets no limit.
@@ -61,19 +64,16 @@ class Pool:
         """The buckets for a batch of `length` scenarios, largest first."""
         most = self._most_slots(model, demand.width, length)
         least = max(1, int(self.least) // demand.width)
-        shrunk = {min(most, max(least, -(-length // each))) for each in demand.shrinks}
-        sizes = sorted(shrunk | {most}, reverse=True)
-        if not demand.steps:
-            # Two turns of a much smaller bucket beat one of this.
-            return [
-                Bucket(size, 2 * smaller if 2 * smaller < size else smaller)
-                for size, smaller in zip(sizes, [*sizes[1:], 0], strict=True)
-            ]
-        strides = [_EVALUATIONS_PER_TEST // (size * demand.width) for size in sizes]
-        return [
-            Bucket(size, smaller, max(1, min(stride, _LONGEST_STRIDE)))
-            for size, smaller, stride in zip(sizes, [*sizes[1:], 0], strides, strict=True)
-        ]
+        shrunk = (_LANES * math.ceil(length / each / _LANES) for each in demand.shrinks)
+        sizes = sorted({most, *(min(most, max(least, size)) for size in shrunk)}, reverse=True)
+        buckets = []
+        for size, smaller in zip(sizes, [*sizes[1:], 0], strict=True):
+            stride = max(1, min(_EVALUATIONS_PER_TEST // (size * demand.width), _LONGEST_STRIDE))
+            # Inside a third loop a TPU would fetch a network's weights for every step. But a branch
+            # that is not taken copies the batch, which only a long search makes up for.
+            once = demand.steps == "many" and (size < most or size == length)
+            buckets.append(Bucket(size, smaller, None if demand.steps == "one" else stride, once))
+        return buckets
 
     def _most_slots(self, model: Model, width: int, length: int) -> int:
         looked_up = set(map(id, jax.tree.leaves(abilities(model).accuracy)))

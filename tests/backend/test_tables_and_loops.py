@@ -39,6 +39,7 @@ def test_any_leaves_pass_through_a_table_unchanged(by_column):
         [Bucket(50)],
         [Bucket(50, 0, 4)],
         [Bucket(50, 25, 3), Bucket(25, 6, 1), Bucket(6, 0, 8)],
+        [Bucket(50, 25, 3, once=True), Bucket(25, 0, 2, once=True)],
         [Bucket(16, 4, 2), Bucket(4, 0, 5)],
         [Bucket(50, 45), Bucket(3)],
     ],

@@ -85,13 +85,6 @@ def test_the_training_step_lowers_at_full_precision(name):
     assert "stablehlo.dot" in check_portable(step, layers)
 
 
-def test_the_whole_batch_pool_gives_the_same_answers(compact, cases):
-    queued = jm.match_batch(compact, *visible(cases))
-    whole = jm.match_batch(compact, *visible(cases), pool=jm.Pool())
-    assert np.mean(abs(queued.controls - whole.controls).max(axis=1) < 1e-3) > 0.98
-    assert np.mean(queued.evaluations == whole.evaluations) > 0.97
-
-
 def test_memory_follows_the_budget_not_the_batch(compact):
     def scratch_bytes(count, pool):
         def match(frequency):

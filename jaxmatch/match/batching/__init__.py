@@ -6,10 +6,6 @@ a program of its own, so that one compiles while the next is traced.
 """
 
 import math
-import threading
-import weakref
-from concurrent.futures import ThreadPoolExecutor
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -17,10 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxmatch.backend.compiler import collector_paused, is_tracing, tuned_jit
+from jaxmatch.backend.compiler import compile_side_by_side, is_tracing, tuned_jit
 from jaxmatch.backend.mesh import replicate
 from jaxmatch.backend.programs import domain_jit
-from jaxmatch.backend.threads import offer
 from jaxmatch.backend.trees import Partitioned, is_traced, varying_like
 from jaxmatch.domain import Domain, Model
 from jaxmatch.match.batching.lanes import run_in_lanes
@@ -34,8 +29,6 @@ from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver
 from jaxmatch.solvers.pool import CHUNK, CPU_POOL, LANE_POOL, Pool
 from jaxmatch.solvers.problem import Goal
-
-_COMPILING = threading.Lock()
 
 
 class Job(NamedTuple):
@@ -102,20 +95,27 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
     else:
         length = padded_length(count)
     quick = plan.quick or count == 1
-    run = domain_jit(plan.domain, _run, tuned_jit, quick=quick, one_core=in_lanes, static_argnums=0)
+    run = domain_jit(plan.domain, _run, tuned_jit, quick=quick, static_argnums=0)
 
-    def start(first: int, size: int) -> MatchResult:
+    def arguments(first: int, size: int) -> tuple[Any, ...]:
         part = np.zeros((len(table), length), table.dtype)
         part[:, :size] = table[:, first : first + size]
-        arguments = job.model, job.solver, part, np.array([*seed, size, first], np.uint32)
+        return job.model, job.solver, part, np.array([*seed, size, first], np.uint32)
+
+    programs = [program]
+    if place.mesh is None and count != 1:
+        if not plan.brief:
+            programs = [program._replace(phases=number + 1) for number in range(len(PHASES))]
+        compile_side_by_side(run, programs, arguments(0, 0))
+
+    def start(first: int, size: int) -> MatchResult:
+        given = arguments(first, size)
         if isinstance(place.mesh, Mesh):
             with jax.set_mesh(place.mesh):
-                return run(program, *replicate(arguments, place.mesh))
-        # Starting returns at once, unless it compiles, which only one thread should do.
-        with _COMPILING:
-            if plan.brief or count == 1:
-                return run(program, *arguments)
-            return _by_phase(run, program, *arguments)
+                return run(program, *replicate(given, place.mesh))
+        for each in programs:
+            given += (run(each, *given),)
+        return given[-1]
 
     def fetch(first: int, size: int) -> list[np.ndarray]:
         return [np.asarray(field)[:size] for field in start(first, size)]
@@ -138,36 +138,6 @@ def padded_length(count: int) -> int:
     while length < count:
         length *= 4
     return length
-
-
-def _by_phase(run: Any, whole: _Program, *arguments: Any) -> MatchResult:
-    """Start the phases one after another, without waiting for any."""
-    programs = [whole._replace(phases=number + 1) for number in range(len(PHASES))]
-    leaves, structure = jax.tree.flatten(arguments)
-    shapes = (getattr(leaf, "shape", ()) for leaf in leaves)
-    known = _known(weakref.ref(run), whole, structure, *shapes)
-    if not known.is_set():
-        _compile_side_by_side(run, programs, arguments)
-        known.set()
-    for program in programs:
-        arguments += (run(program, *arguments),)
-    return arguments[-1]
-
-
-def _compile_side_by_side(run: Any, programs: list[_Program], arguments: tuple[Any, ...]) -> None:
-    """Fill the cache of `jit`. Tracing holds Python's lock, but the compiler does not."""
-    with ThreadPoolExecutor(len(programs)) as threads, collector_paused():
-        for program in programs:
-            lowered = run.lower(program, *arguments)
-            # If this fails, the call itself compiles again and raises the error.
-            offer(threads, lowered.compile)
-            arguments += (lowered.out_info,)
-
-
-@lru_cache(maxsize=1024)
-def _known(*signature: Any) -> threading.Event:
-    """Whether such a call was compiled. It is a hint: a wrong answer costs only time."""
-    return threading.Event()
 
 
 def _run(

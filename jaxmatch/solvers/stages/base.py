@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,10 +70,12 @@ class Stage:
             size is compiled, so only a long loop has many.
         rarity: On a CPU, its bucket holds at most one in so many of the batch. A stage that few
             scenarios want, or whose loops end unevenly, raises it.
+        steps_taken: By one scenario.
     """
 
-    shrinks: tuple[int, ...] = (1, 16)
+    shrinks: tuple[float, ...] = (1, 16)
     rarity: int = 16
+    steps_taken: Literal["one", "few", "many"] = "one"
 
     @property
     def name(self) -> str:
@@ -115,6 +117,7 @@ class Loop(Stage):
     """A stage that steps until it is done."""
 
     shrinks = (1, 4, 16)
+    steps_taken = "few"
 
     def init(self, problem: Problem, search: Search) -> Any:
         """The first state. Every slot runs this on every turn, so it must not use the model."""

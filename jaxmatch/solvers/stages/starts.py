@@ -27,7 +27,7 @@ class CoarseStarts(Pass):
     enough: ArrayLike
     rarity: int = Pass.rarity
 
-    shrinks = (1, 8, 64)
+    shrinks = (1, 8, 72)
 
     def width(self, problem: Problem) -> int:
         return math.prod(_shape(problem.domain))
