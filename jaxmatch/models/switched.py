@@ -167,15 +167,18 @@ class WordAccuracy(Accuracy):
 
         With the drops V and the waves W = [I, −V X], dS = W dM Wᵀ − V dX Vᵀ.
         """
-        drops, left, right = solved.drops, np.array([0, 0, 1]), np.array([0, 1, 1])
+        drops, first, second = solved.drops, np.array([0, 0, 1]), np.array([0, 1, 1])
         unit = jnp.broadcast_to(jnp.eye(2, dtype=drops.re.dtype), solved.s.re.shape)
         waves = _joined([Pair(unit, 0 * unit), -(drops * solved.values[..., None, :])])
-        one, other = waves[..., left, :], waves[..., right, :]
+        one, other = waves[..., first, :], waves[..., second, :]
         rows, columns = np.triu_indices(waves.re.shape[-1])
         products = one[..., rows] * other[..., columns] + other[..., rows] * one[..., columns]
         halves = jax.lax.broadcast_to_rank(real_array(1 - (rows == columns) / 2), one.re.ndim)
         parts = [products * halves]
-        across, ends = -(drops[..., left, :] * drops[..., right, :]), np.cumsum(self.network.ports)
+        across, ends = (
+            -(drops[..., first, :] * drops[..., second, :]),
+            np.cumsum(self.network.ports),
+        )
         for end, weights in zip(ends, self.network.weights(self.domain, controls), strict=True):
             each = across[..., end - weights.shape[-2] : end, None] * weights[..., None, :, :]
             flat = (*each.re.shape[:-2], math.prod(weights.shape[-2:]))

@@ -195,6 +195,16 @@ def test_what_a_model_does_between_its_samples_is_its_error(wandering):
     np.testing.assert_allclose(stated, expected, atol=1e-9)
 
 
+def test_samples_too_far_apart_to_follow_count_as_error():
+    # Through three settings a parabola is exact, but a line through the nearest two is not.
+    def model(frequency, axes):
+        return (state_grid([frequency, *axes])[:, 1] ** 2).reshape(1, -1, 1, 1) * np.ones((2, 2))
+
+    variance = between_samples(model, l_sweep(side=3, frequencies=1), CABLED_L)
+    stated = variance(np.array([0.7e9]), [np.array([2.0]), np.array([0.5])])
+    assert np.sqrt(stated.item()) == pytest.approx((2 - 0.5) * (5.25 - 2))
+
+
 def test_a_processs_errors_are_those_of_draws_from_its_kernel():
     rng, kernel = np.random.default_rng(0), Kernel(np.array([0.2, 0.3]), np.array([0, -2.0]), 1e-8)
     states = rng.random((40, 2))

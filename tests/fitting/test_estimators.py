@@ -9,16 +9,18 @@ from numpy.testing import assert_allclose
 
 import jaxmatch as jm
 from benchmarks.simulated.bench import even_states, measure
-from benchmarks.simulated.field_tuners import CABLED_L
+from benchmarks.simulated.field_tuners import CABLED_L, cabled_l
 from jaxmatch.fitting.core import folds, noise
 from jaxmatch.fitting.core.damping import Linearised, Schedule, levenberg_marquardt
 from jaxmatch.fitting.core.sweeps import state_numbers
+from jaxmatch.fitting.rational import least_squares as rational
 from jaxmatch.fitting.rational.elimination import Eliminated
+from jaxmatch.fitting.rational.validation import noise_of_fit
 from jaxmatch.fitting.switched.elements import Element, Role
-from jaxmatch.fitting.switched.growth import residuals_of
-from jaxmatch.fitting.switched.least_squares import Branch, Estimate, stepped
-from jaxmatch.fitting.switched.network import Form, Traces, matrices
+from jaxmatch.fitting.switched.least_squares import Branch, Estimate, _learnt_widths, stepped
+from jaxmatch.fitting.switched.network import Form, matrices
 from jaxmatch.fitting.switched.validation import validate
+from jaxmatch.fitting.table.process import Kernel, Process, likeliest_kernel
 
 SIGMA = 1e-3
 
@@ -110,15 +112,15 @@ def bank():
     true = Estimate(form, widths * noise.unit_noise(rng, len(widths)), widths)
     rows = np.tile([1e9, 1.5e9, 2e9], 16), np.repeat(np.arange(16.0), 3)
     blank = jm.Sweep(*rows, np.zeros((48, 2, 2)))
-    s = residuals_of(Branch(Traces.of(blank), form), true).s
+    s = Branch(blank, form).residual_sweep(true).s
     sweep = replace(blank, s=s + 1e-4 * noise.unit_noise(rng, 48, 2, 2))
-    return sweep, Branch(Traces.of(sweep), form).refine(true, 30, settled=1e-9)
+    return sweep, Branch(sweep, form).refine(true, 30, settled=1e-9)
 
 
 def test_a_switched_fits_held_out_errors_and_their_variance_are_those_without_the_fold(bank):
     sweep, estimate = bank
     validation, held = validate(sweep, estimate), state_numbers(sweep) % 5 == 0
-    rest, fold = (Branch(Traces.of(sweep[rows]), estimate.form) for rows in (~held, held))
+    rest, fold = (Branch(sweep[rows], estimate.form) for rows in (~held, held))
     weights = rest.weights(rest.residuals(estimate), estimate.noise)[0]
     equations = rest.equations(estimate, weights)
     ((_, solved),) = fold.solved(estimate)
@@ -128,7 +130,7 @@ def test_a_switched_fits_held_out_errors_and_their_variance_are_those_without_th
 
     step = stepped(estimate, equations).solution - estimate.solution
     change = matrices(jacobian @ step).swapaxes(0, 1).reshape(count, 2, 2)
-    found = validation.held_out.s[:count] - residuals_of(fold, estimate).s
+    found = validation.held_out.s[:count] - fold.residual_sweep(estimate).s
     assert noise.rms(found - change) < 0.05 * noise.rms(change)
 
     covariance = np.linalg.inv(equations.matrix + np.diag(estimate.widths**-2.0))
@@ -136,3 +138,77 @@ def test_a_switched_fits_held_out_errors_and_their_variance_are_those_without_th
     variance = noise.power(changes).sum(axis=0).mean()
     # Eight draws give it roughly, and the held-out errors may inflate it.
     assert 0.5 < validation.variance[:count].mean() / variance < 2
+
+
+def test_a_posterior_that_is_too_narrow_is_inflated_to_the_held_out_errors(bank):
+    sweep, estimate = bank
+    # Rows that count ninefold leave the fit as it is, and its posterior a ninth as wide.
+    narrow = estimate._replace(widths=estimate.widths / 3, redundancy=1 / 9)
+    honest, inflated = validate(sweep, estimate), validate(sweep, narrow)
+    assert 0.5 < inflated.variance.mean() / honest.variance.mean() < 2
+    assert noise.rms(inflated.deviations) > noise.rms(honest.deviations) / 1.5
+    # What the posterior explains is taken out of the held-out errors.
+    assert noise.rms(honest.held_out.s) > 1.5e-4
+    shares = abs(honest.unexplained.s / honest.held_out.s)[:, 0, 0] ** 2
+    assert_allclose(shares, 1 / (1 + honest.variance / estimate.noise**2))
+
+
+def test_the_priors_widths_are_learnt_where_the_evidence_is_greatest(bank):
+    sweep, estimate = bank
+    branch = Branch(sweep, estimate.form)
+    equations = branch.equations(estimate, branch.weights(branch.residuals(estimate))[0])
+    information, group = equations.matrix, estimate.form.unknowns.group
+    projected = information @ estimate.solution - equations.vector
+
+    def log_evidence(widths):
+        precision = information * np.outer(widths, widths) + np.eye(len(widths))
+        fitted = np.vdot(widths * projected, np.linalg.solve(precision, widths * projected))
+        return fitted.real - np.linalg.slogdet(precision)[1]
+
+    for _ in range(100):
+        estimate = estimate._replace(widths=_learnt_widths(estimate, equations))
+    for number in np.unique(group):
+        for factor in (0.7, 1.4):
+            other = estimate.widths * np.where(group == number, factor, 1)
+            assert log_evidence(other) < log_evidence(estimate.widths) + 0.05
+
+
+def test_the_unknowns_that_the_data_determine_are_the_trace_of_the_hat_matrix(bank):
+    sweep, estimate = bank
+    branch = Branch(sweep, estimate.form)
+    information = branch.equations(estimate, branch.weights(branch.residuals(estimate))[0]).matrix
+    hat = np.linalg.solve(information + np.diag(estimate.widths**-2.0), information)
+    assert branch.determined(estimate) == pytest.approx(np.trace(hat).real, rel=1e-3)
+
+
+def one_frequency(side, seed, sigma):
+    return measure(cabled_l, CABLED_L, even_states(CABLED_L, side), np.array([2e9]), sigma, seed)
+
+
+def test_the_noise_of_a_rational_fit_allows_for_its_unknowns():
+    form, found = rational.Form(CABLED_L, 1), []
+    for seed in range(40):
+        sweep = one_frequency(3, seed, SIGMA)
+        solution = rational.refine(form, rational.solve(form, sweep), sweep, 4)
+        found.append(noise_of_fit(rational.residuals(form, solution, sweep), solution))
+    assert noise.rms(np.array(found)) == pytest.approx(SIGMA, rel=0.1)
+
+
+def test_a_rational_fit_ends_where_its_prior_balances_its_residuals():
+    sweep, form = one_frequency(4, 0, 0.1), rational.Form(CABLED_L, 1, spread=0.05)
+    start = rational.solve(form._replace(spread=10.0), sweep)
+    solution = rational.refine(form, start, sweep, 50)
+    design = rational.Design(form, sweep.frequency, sweep.controls)
+    _, shared, targets = rational.linear_system(design, solution, sweep.s.reshape(-1, 4))
+    from_data = np.vstack(shared).conj().T @ targets.T.ravel()
+    from_prior = noise.rms(targets) ** 2 * solution.denominator[1:] / form.spread**2
+    assert noise.rms(from_data - from_prior) < 0.1 * noise.rms(from_prior)
+
+
+def test_the_likeliest_kernel_is_the_one_that_made_the_data():
+    rng, true = np.random.default_rng(0), Kernel(np.array([0.1]), np.array([0.0]), 1e-3)
+    states = rng.random((40, 1))
+    values = true.factor(states) @ rng.normal(size=(40, 64))
+    found = likeliest_kernel(states, values)
+    noise_variance = found.nugget * Process(found, states, values).scales.mean()
+    assert_allclose([*found.lengths, noise_variance], [0.1, 1e-3], rtol=0.3)

@@ -19,7 +19,7 @@ from jaxmatch.fitting.states import determine_a_model
 from jaxmatch.fitting.switched.elements import Element, Role
 from jaxmatch.fitting.switched.export import to_deviations, to_multiport
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate, stepped
-from jaxmatch.fitting.switched.network import Form, Traces
+from jaxmatch.fitting.switched.network import Form
 from jaxmatch.models.switched import SwitchedModel, WordAccuracy
 from tests.helpers import Reactance, float64
 
@@ -131,7 +131,7 @@ def branch():
 
     solution = 0.1 * unit_noise(rng, len(term))
     estimate = Estimate(FORM, solution, np.maximum(widths, 0.01), redundancy=2.0)
-    return Branch(Traces.of(sweep), FORM), estimate, *with_jacobian(model, solution)
+    return Branch(sweep, FORM), estimate, *with_jacobian(model, solution)
 
 
 def test_the_switched_fits_jacobian(branch):
@@ -167,7 +167,7 @@ def test_the_switched_fits_weights_give_the_gradient_of_its_loss(branch):
 
 def test_the_switched_models_error_is_what_its_draws_do_to_s(branch):
     branch, estimate, s, jacobian = branch
-    sweep = branch.traces.sweep
+    sweep = branch.sweep
     draws = 1e-3 * unit_noise(np.random.default_rng(3), 2, len(estimate.solution))
     accuracy = WordAccuracy(
         jnp.float32(0), jnp.float32(0), deviations=to_deviations([FORM], [draws])

@@ -1,6 +1,6 @@
 """Least squares for one form of the rational model, in float64 on the host."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -237,16 +237,6 @@ def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Soluti
         return Linearised(at, before, step, least_gain=2e-3 * before)
 
     return levenberg_marquardt(linearise, start, iterations, _DAMPING)
-
-
-def posterior_steps(
-    form: Form, solution: Solution, sweep: Sweep, noise: float, count: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Random steps from a solution, of the sizes by which noise may have moved it."""
-    design, rng = Design(form, sweep.frequency, sweep.controls), np.random.default_rng(0)
-    system = Eliminated(*linear_system(design, solution, sweep.s.reshape(-1, 4)), quickly=False)
-    for numerators, shared in system.draws(noise**2 * form.precisions(), count, rng):
-        yield noise * numerators, noise * shared
 
 
 def linear_system(

@@ -12,11 +12,13 @@ from jaxmatch.fitting.core.folds import FOLDS, frequency_folds, state_folds
 from jaxmatch.fitting.core.noise import power, rms
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
 from jaxmatch.fitting.error_map import Lattice, Variance, disagreement
+from jaxmatch.fitting.rational.elimination import Eliminated
 from jaxmatch.fitting.rational.least_squares import (
+    Design,
     Form,
     Solution,
+    linear_system,
     on_lattice,
-    posterior_steps,
     refine,
     residuals,
     solve,
@@ -94,11 +96,13 @@ def variances(form: Form, solution: Solution, sweep: Sweep, noise: float) -> lis
 
 def posterior(form: Form, solution: Solution, sweep: Sweep, noise: float) -> Variance:
     """The variance that the noise of the sweep gives the model, to first order."""
-    steps = list(posterior_steps(form, solution, sweep, noise, _DRAWS))
+    design = Design(form, sweep.frequency, sweep.controls)
+    system = Eliminated(*linear_system(design, solution, sweep.s.reshape(-1, 4)), quickly=False)
+    steps = list(system.draws(noise**2 * form.precisions(), _DRAWS, np.random.default_rng(0)))
 
     def variance(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         def at(size: float, step: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-            moved = solution.moved(form.fixed, size * step[0], size * step[1])
+            moved = solution.moved(form.fixed, size * noise * step[0], size * noise * step[1])
             return on_lattice(form, moved, frequency, axes)
 
         changes = ((at(_STEP, step) - at(-_STEP, step)) / (2 * _STEP) for step in steps)

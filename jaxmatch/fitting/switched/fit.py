@@ -18,7 +18,7 @@ from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.switched import advice, growth
 from jaxmatch.fitting.switched.export import to_deviations, to_multiport
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate
-from jaxmatch.fitting.switched.network import Form, Traces
+from jaxmatch.fitting.switched.network import Form
 from jaxmatch.fitting.switched.roles import RoleFit, branches_of, likely_roles
 from jaxmatch.fitting.switched.validation import DRAWS, Validation, validate
 from jaxmatch.measurements import Sweep
@@ -66,8 +66,7 @@ def _fit_band(job: Job, roles: RoleFit) -> Fit:
 
     def fitted(sweep: Sweep, start: Estimate) -> _Grown:
         estimate = growth.grow(sweep, start, roles.frequency, report)
-        whole = Branch(Traces.of(sweep), estimate.form)
-        bad = outlying_states(growth.residuals_of(whole, estimate))
+        bad = outlying_states(Branch(sweep, estimate.form).residual_sweep(estimate))
         if bad.any():
             estimate = growth.grow(sweep[~bad], start, roles.frequency, lambda: None)
         validation = validate(sweep[~bad], estimate)

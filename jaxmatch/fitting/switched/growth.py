@@ -8,7 +8,7 @@ import numpy as np
 from jaxmatch.fitting.core.noise import is_exact, power, rms, roughness
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate
-from jaxmatch.fitting.switched.network import Traces, matrices
+from jaxmatch.fitting.switched.network import Form
 from jaxmatch.measurements import Sweep
 
 # Shares of the band on either side of the first frequency, and the least terms for each.
@@ -21,35 +21,33 @@ STEPS = 4
 
 def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], None]) -> Estimate:
     """The best fit of a branch's sweep, given one at this frequency."""
-    traces, estimate = Traces.of(sweep), start.as_form(replace(start.form, split=True))
-    count = len(traces.frequency)
+    estimate = start.as_form(replace(start.form, split=True))
+    count = len(np.unique(sweep.frequency))
     most = count if count < FEWEST_TO_VALIDATE else min(_MOST_TERMS, int(0.6 * count))
     for share, terms in _WINDOWS:
-        near = abs(traces.frequency - frequency) <= share * np.ptp(start.form.band)
-        if near.any():
-            branch = Branch(
-                _some(traces.at(near), _FEW_FREQUENCIES + 2 * estimate.form.terms), start.form
-            )
-            terms = min(max(terms, estimate.form.terms), most)
-            estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
-            # A cable's phase shows as a large gain. Any small one waits until later.
-            while estimate.noise > 1.3 * start.noise and (terms := estimate.form.terms + 2) <= min(
-                most, len(branch.traces.frequency)
-            ):
-                longer = branch.refine(_with_terms(estimate, terms), 4, settled=2e-2)
-                if longer.noise > 0.75 * estimate.noise:
-                    break
-                estimate = longer
+        near = sweep[abs(sweep.frequency - frequency) <= share * np.ptp(start.form.band)]
+        if not len(near):
+            continue
+        branch = _sampled(near, start.form, _FEW_FREQUENCIES + 2 * estimate.form.terms)
+        terms = min(max(terms, estimate.form.terms), most)
+        estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
+        # A cable's phase shows as a large gain. Any small one waits until later.
+        longest = min(most, len(branch.frequency))
+        while estimate.noise > 1.3 * start.noise and estimate.form.terms + 2 <= longest:
+            longer = branch.refine(_with_terms(estimate, estimate.form.terms + 2), 4, settled=2e-2)
+            if longer.noise > 0.75 * estimate.noise:
+                break
+            estimate = longer
     report()
-    rough = Branch(_some(traces, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms)), start.form)
+    rough = _sampled(sweep, start.form, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms))
     estimate = rough.refine(estimate, 12, learn=True)
     report()
-    whole = Branch(_some(traces, _MOST_FREQUENCIES), start.form)
+    whole = _sampled(sweep, start.form, _MOST_FREQUENCIES)
     estimate = whole.refine(estimate, 4, learn=True)
     report()
-    while estimate.form.terms < most and not leaves_only_noise(residuals_of(whole, estimate)):
+    while estimate.form.terms < most and not leaves_only_noise(whole.residual_sweep(estimate)):
         terms = min(most, estimate.form.terms + 1 + estimate.form.terms // 3)
-        rough = Branch(_some(traces, max(_ROUGH_FREQUENCIES, 3 * terms)), start.form)
+        rough = _sampled(sweep, start.form, max(_ROUGH_FREQUENCIES, 3 * terms))
         longer = rough.refine(_with_terms(estimate, terms), 8, learn=True)
         longer = whole.refine(longer, 3, learn=True)
         gain = _spread(whole, longer) / _spread(whole, estimate)
@@ -58,7 +56,7 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
             break
     # A connector that was remade, or a drift, shifts a whole file. The strays must not follow it.
     for _ in range(2):
-        residuals = residuals_of(whole, estimate)
+        residuals = whole.residual_sweep(estimate)
         repeated = 1 - min(roughness(residuals) / estimate.noise, 1) ** 2
         if repeated < 0.2 or leaves_only_noise(residuals):
             break
@@ -68,15 +66,6 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
     return estimate
 
 
-def residuals_of(branch: Branch, estimate: Estimate) -> Sweep:
-    """The model's S less the measured one, in a fixed order."""
-    traces = branch.traces
-    model = matrices((branch.residuals(estimate) + branch.measured)[traces.used])
-    rows = traces.rows[traces.used]
-    residuals = replace(traces.sweep[rows], s=model - traces.sweep.s[rows])
-    return residuals[np.argsort(rows)]
-
-
 def leaves_only_noise(residuals: Sweep) -> bool:
     """`is_exact`, with a margin that a cable's fast ripple, which has no pattern, does not pass."""
     return is_exact(residuals, rms(residuals.s), floor=3e-5, margin=1.05)
@@ -84,15 +73,16 @@ def leaves_only_noise(residuals: Sweep) -> bool:
 
 def _spread(branch: Branch, estimate: Estimate) -> float:
     """A mean error that heeds the worse rows, as the median does not, but is not ruled by them."""
-    return float(np.sqrt(power(branch.residuals(estimate), -1))[branch.traces.used].mean())
+    return float(np.sqrt(power(branch.residuals(estimate), -1))[branch.used].mean())
 
 
 def _with_terms(estimate: Estimate, terms: int) -> Estimate:
     return estimate.as_form(replace(estimate.form, terms=terms))
 
 
-def _some(traces: Traces, count: int) -> Traces:
+def _sampled(sweep: Sweep, form: Form, count: int) -> Branch:
     """About as many rows as `count` frequencies have, if every state is measured at each."""
-    count *= max(1, len(traces.sweep.states) // traces.rows.shape[1])
-    last = len(traces.frequency) - 1
-    return traces.at(np.unique(np.linspace(0, last, min(count, last + 1)).round().astype(int)))
+    measured, states = np.unique(sweep.frequency, return_counts=True)
+    count = min(count * max(1, len(sweep.states) // states.max()), len(measured))
+    chosen = measured[np.linspace(0, len(measured) - 1, count).round().astype(int)]
+    return Branch(sweep[np.isin(sweep.frequency, chosen)], form)

@@ -6,6 +6,7 @@ a resonance that the fit has not found yet, then cannot pull it.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,8 @@ from scipy import linalg
 
 from jaxmatch.fitting.core.damping import Linearised, Schedule, levenberg_marquardt
 from jaxmatch.fitting.core.noise import asymmetry, power
-from jaxmatch.fitting.switched.network import HELD, Form, SolvedNetwork, Traces
+from jaxmatch.fitting.switched.network import HELD, Form, SolvedNetwork, matrices, outputs
+from jaxmatch.measurements import Sweep
 
 _ROWS_AT_ONCE = 600
 _DAMPING = Schedule(first=1e-6, down=10, up=10, retry=1e-7)
@@ -56,36 +58,49 @@ class NormalEquations(NamedTuple):
 
 
 class Branch:
-    """The measurements of one branch, ready for a form's elements."""
+    """The sweep of one branch for a form's elements, as F frequencies by up to M states.
 
-    def __init__(self, traces: Traces, form: Form) -> None:
-        self.traces, self.measured = traces, traces.measured
-        controls = traces.sweep.controls[traces.rows.ravel()]
-        self._features = form.features(controls).reshape(*traces.rows.shape, -1)
+    Attributes:
+        frequency: `(F,)`.
+        used: `(F, M)`: false for padding.
+        measured: `(F, M, 3)`: the `outputs`.
+    """
+
+    def __init__(self, sweep: Sweep, form: Form) -> None:
+        self.frequency, counts = np.unique(sweep.frequency, return_counts=True)
+        self.sweep, self.used = sweep, np.arange(counts.max()) < counts[:, None]
+        self._rows = np.zeros(self.used.shape, int)
+        self._rows[self.used] = np.argsort(sweep.frequency, kind="stable")
+        self.measured = outputs(sweep.s)[self._rows]
+        self._features = form.features(sweep.controls)[self._rows]
         # With few states a fit can follow the noise, which still shows between S12 and S21.
-        s = traces.sweep.s[traces.rows[traces.used]]
-        self._least_noise = max(0.9 * asymmetry(s, robust=True), _LEAST_NOISE)
+        self._least_noise = max(0.9 * asymmetry(sweep.s, robust=True), _LEAST_NOISE)
+
+    def by_row(self, table: np.ndarray) -> np.ndarray:
+        """Values `(F, M, ...)` in the order of the sweep, `(N, ...)`."""
+        return table[self.used][np.argsort(self._rows[self.used])]
 
     def solved(self, estimate: Estimate) -> Iterator[tuple[slice, SolvedNetwork]]:
         """A few frequencies at a time, which stay in the cache."""
-        frequency = self.traces.frequency
-        step = max(1, _ROWS_AT_ONCE // (10 + self.traces.rows.shape[1]))
-        for start in range(0, len(frequency), step):
+        form, step = estimate.form, max(1, _ROWS_AT_ONCE // (10 + self.used.shape[1]))
+        for start in range(0, len(self.frequency), step):
             part = slice(start, start + step)
-            yield (
-                part,
-                estimate.form.solve(estimate.solution, frequency[part], self._features[part]),
-            )
+            yield part, form.solve(estimate.solution, self.frequency[part], self._features[part])
 
     def residuals(self, estimate: Estimate) -> np.ndarray:
         """The model's outputs less the measured ones, `(F, M, 3)`."""
         return np.concatenate([each.s for _, each in self.solved(estimate)]) - self.measured
 
+    def residual_sweep(self, estimate: Estimate) -> Sweep:
+        """The model's S less the measured one."""
+        model = matrices(self.by_row(self.residuals(estimate) + self.measured))
+        return replace(self.sweep, s=model - self.sweep.s)
+
     def equations(self, estimate: Estimate, weights: np.ndarray) -> NormalEquations:
         """The normal equations, with `weights` `(F, M)` on the rows' squared residuals."""
         form = estimate.form
         column, term = form.unknowns[:2]
-        basis = form.basis(self.traces.frequency, 2 * form.terms - 1)
+        basis = form.basis(self.frequency, 2 * form.terms - 1)
         size = column[-1] + 1
         moments, vector = np.zeros((len(basis.T), 2 * size * size)), np.zeros((form.terms, size))
         for part, network in self.solved(estimate):
@@ -107,15 +122,15 @@ class Branch:
         """Each row's weight, and the usual RMS error of one output unless that is given."""
         squares = power(residuals, -1)
         # The median of the mean of three exponential variables is 0.89 of their mean.
-        usual = max(float(np.median(squares[self.traces.used])) / 0.89, self._least_noise**2)
+        usual = max(float(np.median(squares[self.used])) / 0.89, self._least_noise**2)
         usual = usual if noise is None else noise**2
-        return self.traces.used / (usual + squares / _OUTLYING), float(np.sqrt(usual))
+        return self.used / (usual + squares / _OUTLYING), float(np.sqrt(usual))
 
     def refine(
         self, estimate: Estimate, steps: int, learn: bool = False, settled: float = 1e-3
     ) -> Estimate:
         """Descend until a step gains less than `settled` for each row; and `learn` the priors."""
-        least_gain = settled * self.traces.used.sum() / estimate.redundancy
+        least_gain = settled * self.used.sum() / estimate.redundancy
 
         def linearise(point: _Point) -> Linearised[_Point]:
             given, residuals = point
@@ -152,7 +167,7 @@ class Branch:
 
     def loss(self, estimate: Estimate, residuals: np.ndarray, noise: float) -> float:
         """Σ 3c ln(1 + mean|r|² / cσ²) / redundancy + Σ|unknown / width|², for c = `_OUTLYING`."""
-        squares = power(residuals, -1)[self.traces.used] / noise**2
+        squares = power(residuals, -1)[self.used] / noise**2
         misfit = 3 * _OUTLYING * np.log1p(squares / _OUTLYING).sum() / estimate.redundancy
         return float(misfit + np.sum(abs(estimate.solution / estimate.widths) ** 2))
 

@@ -20,7 +20,6 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from jaxmatch.fitting.switched.elements import Element, Role
-from jaxmatch.measurements import Sweep
 from jaxmatch.models.series import to_unit
 
 # S11, S21 and S22 as pairs of ports. S21 is measured twice, so it counts for √2 in amplitude.
@@ -34,44 +33,14 @@ HELD = 1e-9
 _WIDTHS = {"shared": 3.0, "stray": 0.02, "value": 0.3, "anchor": HELD}
 
 
-class Traces(NamedTuple):
-    """Measurements as a table of F frequencies by up to M states.
-
-    Attributes:
-        frequency: `(F,)`.
-        rows: `(F, M)`: the sweep's row.
-        used: `(F, M)`: false for padding.
-    """
-
-    sweep: Sweep
-    frequency: np.ndarray
-    rows: np.ndarray
-    used: np.ndarray
-
-    @staticmethod
-    def of(sweep: Sweep) -> "Traces":
-        order = np.argsort(sweep.frequency, kind="stable")
-        frequency, starts, counts = np.unique(
-            sweep.frequency[order], return_index=True, return_counts=True
-        )
-        columns = np.arange(counts.max())
-        rows = order[starts[:, None] + np.minimum(columns, counts[:, None] - 1)]
-        return Traces(sweep, frequency, rows, columns < counts[:, None])
-
-    def at(self, chosen: slice | np.ndarray) -> "Traces":
-        """Some of the frequencies."""
-        return Traces(self.sweep, self.frequency[chosen], self.rows[chosen], self.used[chosen])
-
-    @property
-    def measured(self) -> np.ndarray:
-        """`(F, M, 3)`, weighted as `Form.solve` weights its S."""
-        s = self.sweep.s[self.rows]
-        return np.stack([s[..., a, b] + s[..., b, a] for a, b in _OUTPUTS], -1) * (_COUNTS / 2)
+def outputs(s: np.ndarray) -> np.ndarray:
+    """S `(..., 2, 2)` as the outputs that are fitted, `(..., 3)`: S11, √2 S21 and S22."""
+    return np.stack([s[..., a, b] + s[..., b, a] for a, b in _OUTPUTS], -1) * (_COUNTS / 2)
 
 
-def matrices(outputs: np.ndarray) -> np.ndarray:
-    """Weighted outputs `(..., 3)` as S, `(..., 2, 2)`."""
-    return (outputs / _COUNTS)[..., [[0, 1], [1, 2]]]
+def matrices(values: np.ndarray) -> np.ndarray:
+    """The inverse of `outputs`."""
+    return (values / _COUNTS)[..., [[0, 1], [1, 2]]]
 
 
 class Unknowns(NamedTuple):
@@ -225,7 +194,7 @@ class SolvedNetwork(NamedTuple):
     """A form at F frequencies and M states.
 
     Attributes:
-        s: `(F, M, 3)`: S11, √2 S21 and S22.
+        s: `(F, M, 3)`: its `outputs`.
         currents: `(F, M, 2, ports)`: the transpose of C = (I + X K)⁻¹ X B.
         drops: `(F, M, 2, ports)`: the transpose of V = B − K C.
         scaled: `(F, M, K)`: the features times j f, in units of the middle frequency.

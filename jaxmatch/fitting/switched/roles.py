@@ -15,7 +15,7 @@ from jaxmatch.fitting.switched.elements import (
     possible_roles,
 )
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate
-from jaxmatch.fitting.switched.network import HELD, Form, Traces
+from jaxmatch.fitting.switched.network import HELD, Form
 from jaxmatch.measurements import Sweep
 
 # Low in the band the strays matter little, and a word acts as one element.
@@ -89,9 +89,9 @@ def _fit_roles(
     for rows in branches_of(elements, near):
         estimate = None
         if len(rows):
-            branch = Branch(Traces.of(rows), form)
+            branch = Branch(rows, form)
             estimate = _best_of_starts(branch, form)
-            powers.append(power(branch.residuals(estimate), -1)[branch.traces.used])
+            powers.append(power(branch.residuals(estimate), -1)[branch.used])
             unknowns += branch.determined(estimate)
         estimates.append(estimate)
     # Generalised cross-validation, without the worst rows, which may be bad files.
@@ -127,7 +127,7 @@ def _well_damped(roles: RoleFit, near: Sweep, domain: Domain) -> RoleFit:
         gains, ratios = np.zeros(len(form.active)), []
         for fit, rows in zip(roles.estimates, branches_of(roles.elements, near), strict=True):
             if fit is not None:
-                for _, network in Branch(Traces.of(rows), form).solved(fit):
+                for _, network in Branch(rows, form).solved(fit):
                     change = network.s.conj()[..., None] * network.by_element()
                     gains += np.sign(change.real.sum(axis=2)).sum(axis=(0, 1))
                 # The resistor's share of the voltage round its loop.

@@ -8,9 +8,8 @@ import numpy as np
 from jaxmatch.fitting.core.folds import state_folds
 from jaxmatch.fitting.core.noise import power, unit_noise
 from jaxmatch.fitting.core.sweeps import joined, thinned
-from jaxmatch.fitting.switched.growth import residuals_of
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate, posterior_root
-from jaxmatch.fitting.switched.network import Form, Traces, matrices
+from jaxmatch.fitting.switched.network import Form, matrices
 from jaxmatch.measurements import Sweep
 
 DRAWS = 8
@@ -44,9 +43,9 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     and the unknowns move by Σ Jᴴr of the fold's rows.
     """
     form, sweep = estimate.form, thinned(sweep, _MOST_ROWS)
-    whole, fold_of = Branch(Traces.of(sweep), form), state_folds(sweep)
+    whole, fold_of = Branch(sweep, form), state_folds(sweep)
     noise = whole.weights(whole.residuals(estimate))[1]
-    folds = [Branch(Traces.of(sweep[fold_of == n]), form) for n in np.unique(fold_of)]
+    folds = [Branch(sweep[fold_of == n], form) for n in np.unique(fold_of)]
     parts = [f.equations(estimate, f.weights(f.residuals(estimate), noise)[0]) for f in folds]
     information = np.sum([part.matrix for part in parts], axis=0)
 
@@ -55,7 +54,7 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
         root = posterior_root(estimate.widths, information - part.matrix)
         step = root @ (part.vector.conj() @ root).conj()
         changes = _changes(fold, estimate, np.vstack([step, _draws(root)]))
-        own = residuals_of(fold, estimate)
+        own = fold.residual_sweep(estimate)
         errors.append(replace(own, s=_at_most(own.s + changes[:, 0], 2)))
         variances.append(power(changes[:, 1:]).mean(axis=1))
     held_out, variance = joined(errors), np.concatenate(variances)
@@ -68,7 +67,7 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
     # A posterior that is too narrow is so unevenly, and the worst words need more than the mean.
     deviations = _draws(posterior_root(widths, information)) * np.sqrt(3 * inflation - 2)
-    residuals = residuals_of(whole, estimate)
+    residuals = whole.residual_sweep(estimate)
     return Validation(residuals, held_out, inflation * variance, unexplained, deviations)
 
 
@@ -87,14 +86,14 @@ def _draws(root: np.ndarray) -> np.ndarray:
 
 def _changes(branch: Branch, estimate: Estimate, steps: np.ndarray) -> np.ndarray:
     """What each step does to S, to first order: `(N, steps, 2, 2)`, in the sweep's order."""
-    form, traces, parts = estimate.form, branch.traces, []
+    form, parts = estimate.form, []
     series = np.stack([form.series(step) for step in steps], axis=-1)
     for part, network in branch.solved(estimate):
-        columns = np.tensordot(form.basis(traces.frequency[part]), series, 1)
+        columns = np.tensordot(form.basis(branch.frequency[part]), series, 1)
         jacobian = network.jacobian()
         moved = jacobian.reshape(len(jacobian), -1, jacobian.shape[-1]) @ columns
         parts.append(matrices(moved.reshape(*jacobian.shape[:3], -1).swapaxes(-1, -2)))
-    return np.concatenate(parts)[traces.used][np.argsort(traces.rows[traces.used])]
+    return branch.by_row(np.concatenate(parts))
 
 
 def _inflation(excess: np.ndarray, variance: np.ndarray, noise: float) -> float:
