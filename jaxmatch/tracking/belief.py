@@ -207,7 +207,10 @@ def entry_jacobian(x: Float[Array, " N"], place: int) -> Complex[np.ndarray, " N
 def at_entry(
     x: Float[Array, " N"], place: int, inside: Array | float, outside: Array | float
 ) -> Array:
-    """`inside` at the two places of a complex unknown, and else `outside`. It fuses; `.at` not."""
+    """`inside` at the two places of a complex unknown, and `outside` at all others.
+
+    XLA fuses this selection with its neighbours, where `x.at[...].set` would be a scatter.
+    """
     return jnp.where(entry_jacobian(x, place) != 0, inside, outside)
 
 

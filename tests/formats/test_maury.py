@@ -102,11 +102,18 @@ def fit_and_match(folder, source, frequency, gamma):
     return list(csv.DictReader(out.read_text().splitlines()))
 
 
-@pytest.mark.parametrize("writer", [tun, tunx])
-def test_from_fit_to_match(tmp_path, writer):
+def test_from_fit_to_match(tmp_path):
     grid = np.array(list(product((2e9, 2.1e9), range(0, 1001, 50), [5000], range(0, 3001, 300))))
     sweep = Sweep(grid[:, 0], grid[:, 1:], slide_screw(grid[:, 0], grid[:, 1:]))
-    source = writer(tmp_path, sweep, Dialect(np.random.default_rng(0)))
+    source, other = (
+        each(tmp_path, sweep, Dialect(np.random.default_rng(0))) for each in (tun, tunx)
+    )
+    # Both formats give the same sweep, so one fit serves both.
+    with pytest.warns(UserWarning, match="probe1 never moves"):
+        first, second = read_sweep(source), read_sweep(other)
+    assert first.domain == second.domain
+    for field in ("frequency", "controls", "s"):
+        assert_allclose(getattr(first, field), getattr(second, field), rtol=0, atol=1e-10)
     frequency, load = np.array([2e9, 2.1e9]), np.array([0.5j, -0.4 - 0.3j])
     rows = fit_and_match(tmp_path, source, frequency, load)
     assert [row["status"] for row in rows] == ["OK", "OK"]

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from benchmarks.simulated.coordinate_search import coordinate_search
+from benchmarks.simulated.coordinate_search import Run, coordinate_search
 from jaxmatch import Status
 from jaxmatch.study.loop.runs import track
 from jaxmatch.study.loop.units import REALISTIC
@@ -22,10 +22,10 @@ def units(tuner):
     return jm.make_units(tuner, COUNT, key=jax.random.key(11), largest_load=0.82, **REALISTIC)
 
 
-@pytest.fixture(params=[True, False], ids=["phase", "swr"])
+@pytest.fixture(scope="module", params=[True, False], ids=["phase", "swr"])
 def make(request, rational):
-    usual = REALISTIC | {"phase": request.param, "largest_load": 0.82}
-    return lambda **changes: jm.Tracker(rational, **usual | changes)
+    given = REALISTIC | {"phase": request.param, "largest_load": 0.82}
+    return lambda **changes: jm.Tracker(rational, **given | changes)
 
 
 def read(tracker, units, controls, number=0):
@@ -34,12 +34,24 @@ def read(tracker, units, controls, number=0):
 
 
 def answers(tracker, units, readings):
-    state, controls, results = tracker.init(units.frequency), units.controls, []
+    """The state after the first reading, and each reading's result."""
+    state, controls, steps = tracker.init(units.frequency), units.controls, []
     for number in range(readings):
         state, result = tracker.update(state, read(tracker, units, controls, number), controls)
         controls = result.controls
-        results.append(result)
-    return state, results
+        steps.append((state, result))
+    return steps[0][0], [result for _, result in steps]
+
+
+@pytest.fixture(scope="module")
+def usual(make, units):
+    """One run that several tests look at."""
+    return answers(make(), units, 9)
+
+
+@pytest.fixture(scope="module")
+def searched(tuner, units):
+    return coordinate_search(tuner.domain, units, 60, KEY).readings_to_a_match()
 
 
 def drifting(units, number):
@@ -55,8 +67,8 @@ def test_any_load_that_a_unit_can_match_is_matched_in_a_few_readings(tuner, rati
     assert run.wrongly_ok().max() <= 0.005
 
 
-def test_it_matches_and_then_stays_put(make, units):
-    _, results = answers(make(), units, 9)
+def test_it_matches_and_then_stays_put(usual, units):
+    _, results = usual
     true = np.array([abs(units.reflection(each.controls)) for each in results])
     ok = np.array([each.status == Status.OK for each in results])
     assert np.mean(true[3] < 0.2) >= 0.95
@@ -68,10 +80,10 @@ def test_it_matches_and_then_stays_put(make, units):
         np.testing.assert_array_equal(each.status == 0, abs(each.gamma) + each.gamma_error < 0.2)
 
 
-def test_it_needs_far_fewer_readings_than_a_coordinate_search(make, tuner, units):
-    search = coordinate_search(tuner.domain, units, 60, KEY).readings_to_a_match()
-    ours = track(make(), units, 4, KEY).readings_to_a_match()
-    assert 3 * np.median(ours) < np.median(search) < 60
+def test_it_needs_far_fewer_readings_than_a_coordinate_search(usual, searched, units):
+    true = np.array([abs(units.reflection(each.controls)) for each in usual[1][:4]])
+    ours = Run(true, None).readings_to_a_match()
+    assert 3 * np.median(ours) < np.median(searched) < 60
 
 
 def test_it_learns_from_whatever_setting_was_applied(make, tuner):
@@ -125,9 +137,8 @@ def test_a_load_that_cannot_be_matched_is_reported(make, rational, units):
     assert run.wrongly_ok().max() <= 0.005
 
 
-def test_a_bad_row_keeps_its_belief_and_touches_no_other(make, units):
-    tracker = make()
-    state, (first,) = answers(tracker, units, 1)
+def test_a_bad_row_keeps_its_belief_and_touches_no_other(make, usual, units):
+    tracker, (state, (first, *_)) = make(), usual
     reading, controls = read(tracker, units, first.controls), np.array(first.controls)
     clean = tracker.update(state, reading, controls)
     reading[:3], controls[3:5, 0] = [np.nan, np.inf, 2.5], [np.nan, 11]
@@ -143,8 +154,7 @@ def test_a_bad_row_keeps_its_belief_and_touches_no_other(make, units):
         tracker.update(tracker.init(units.frequency / 1e9), reading, controls)
 
 
-def test_new_numbers_compile_nothing(make, units):
-    answers(make(), units, 2)
+def test_new_numbers_compile_nothing(make, usual, units):
     with compilations() as found:
         answers(make(noise=0, directivity=0.1, tolerance=0, drift=0.01, limit=0.3), units, 2)
     assert not found
