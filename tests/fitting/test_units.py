@@ -71,10 +71,14 @@ def test_a_fit_and_its_matches_are_the_same_in_any_unit(kind):
     frequency = rng.choice(sweep.frequency, 40)
     settings = rng.uniform(domain.lower, domain.upper, (40, 2))
 
+    # The other two kinds take `auto` through all its stages, which are slow to compile.
+    solver = "grid" if kind in ("table", "neural") else "auto"
+
     def results(units):
         levels = {c.name: c.levels for c in in_units(domain, units).controls if c.levels}
         model = jm.fit(replace(sweep, controls=sweep.controls * units), levels=levels, **options)
-        match, place = jm.match_load(model, frequency, load), (frequency, settings * units)
+        match = jm.match_load(model, frequency, load, solver=solver)
+        place = frequency, settings * units
         true = numpy_gamma(tuner(frequency, np.asarray(match.controls, float) / units), load)
         return predict(model, *place), sigma_at(model, *place), abs(true), match.status
 
