@@ -108,7 +108,7 @@ def _element(
         return scaled
     value = _dot(sum_series(warp.smooth, tone), chebyshev(scaled, warp.smooth.shape[1]))
     if warp.steps.shape[1]:
-        # Between levels the steps are interpolated, which gives the solvers a slope to follow.
+        # Between levels the steps are interpolated, which gives the solvers a gradient to follow.
         count = warp.steps.shape[1]
         numbers = jnp.arange(count, dtype=scaled.dtype)
         # Scaled, since `jnp.interp` takes any step under 1e-14 for none.

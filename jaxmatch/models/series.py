@@ -57,11 +57,11 @@ def _by_cosines(x: jax.Array, terms: int) -> jax.Array:
 
 
 @_by_cosines.defjvp
-def _slopes(
+def _with_tangents(
     terms: int, primals: tuple[jax.Array], tangents: tuple[jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    """The slope of arccos is infinite at the ends, where that of each polynomial is not."""
+    """The derivative of arccos is infinite at the ends, where that of each polynomial is not."""
     values = _by_cosines(primals[0], terms)
     derivatives = jnp.asarray(chebder(np.eye(terms)), values.dtype)
-    slopes = jnp.tensordot(values[..., :-1], derivatives, 1, precision=HIGHEST)
-    return values, slopes * tangents[0][..., None]
+    along_x = jnp.tensordot(values[..., :-1], derivatives, 1, precision=HIGHEST)
+    return values, along_x * tangents[0][..., None]

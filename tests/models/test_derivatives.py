@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.test_util import check_grads
-from numpy.polynomial.chebyshev import chebder, chebval
+from numpy.polynomial.chebyshev import chebval
 
 import jaxmatch as jm
 from jaxmatch.models.series import chebyshev
@@ -15,9 +15,11 @@ from tests.helpers import DATA, float64
 @pytest.mark.parametrize("terms", [5, 40])
 def test_a_series_has_its_slope_at_the_ends(terms):
     x = np.array([-1, -0.3, 1], np.float32)
-    values, slopes = jax.jvp(lambda x: chebyshev(x, terms), (x,), (np.ones_like(x),))
+    values, slopes = jax.jvp(lambda x: chebyshev(x, terms), (x,), (np.float32([1, 2, -1]),))
     np.testing.assert_allclose(values, chebval(x, np.eye(terms)).T, atol=1e-5)
-    np.testing.assert_allclose(slopes, chebval(x, chebder(np.eye(terms))).T, rtol=1e-4, atol=1e-3)
+    above, below = (chebval(np.float64(x) + step, np.eye(terms)) for step in (1e-7, -1e-7))
+    expected = (above - below) / 2e-7 * [1, 2, -1]
+    np.testing.assert_allclose(slopes, expected.T, rtol=1e-4, atol=1e-3)
 
 
 @pytest.mark.parametrize("name", ["cabled", "network", "table"])
