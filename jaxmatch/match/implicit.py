@@ -102,7 +102,7 @@ def local_matcher(
         problems, u = Problem(model, rows.frequency, load, goal), _shares(domain, controls)
         at_minima = moves_of_minima(problems, u, known.finite & ~known.is_root, continuous, pool)
         columns = list(controls.T)
-        for c, k in enumerate(np.flatnonzero(continuous)):
+        for c, k in enumerate(np.flatnonzero(continuous).tolist()):
             du = at_minima[:, k]
             if known.pseudo_inverse:
                 du -= _dot(known.pseudo_inverse[c], d_gamma)
