@@ -9,10 +9,16 @@ from typing import Any
 
 import jax
 
-from jaxmatch.backend.threads import offer
+from jaxmatch.backend.threads import core_count, offer
 
-# XLA leaves half of an AVX-512 register unused unless asked; activations gain most.
-_CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+_CPU_OPTIONS: dict[str, Any] = {
+    # XLA leaves half of an AVX-512 register unused unless asked; activations gain most.
+    "xla_cpu_prefer_vector_width": 512,
+    # These two together save a fifth of the compile time. Our kernels run no faster at a higher
+    # level, and the default of 32 parts is more than a few cores can use.
+    "xla_backend_optimization_level": 1,
+    "xla_cpu_parallel_codegen_split_count": min(2 * core_count(), 32),
+}
 # XLA's older code generator, which jax has up to 0.10, compiles in half the time. Its kernels are
 # as fast, except one that overwrites its own input: that one is not vectorised.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
