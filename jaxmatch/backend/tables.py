@@ -12,6 +12,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
+# On a CPU, XLA gives each part of a longer concatenation a kernel of its own.
+_FUSED = 7
+
 
 class Packing(NamedTuple):
     """How rows lie in a table: their leaves end to end, without loss.
@@ -36,7 +39,12 @@ class Packing(NamedTuple):
         parts = [part.reshape(count, -1) for part in parts]
         parts = [part.T.ravel() for part in parts] if self.by_column else parts
         # Neighbours of one type are joined first, and share one kernel for their bits.
-        runs = [jnp.concatenate(list(run), axis=-1) for _, run in groupby(parts, jnp.result_type)]
+        alike = [list(run) for _, run in groupby(parts, jnp.result_type)]
+        runs = [
+            jnp.concatenate(run[first : first + _FUSED], axis=-1)
+            for run in alike
+            for first in range(0, len(run), _FUSED)
+        ]
         cells = jnp.concatenate([lax.bitcast_convert_type(run, cell) for run in runs], axis=-1)
         return cells.reshape(-1, count).T if self.by_column else cells
 

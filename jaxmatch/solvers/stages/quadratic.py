@@ -79,7 +79,7 @@ def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Ar
     make the steps tiny. The residual r = Γ / t, with t the transmitted wave, is nearly linear in
     a ladder's reactances and has the same zeros. So the curvature comes from
 
-        J = t ∂r = ∂Γ - Γ ∂t / t
+        J = t ∂r = ∂Γ - r ∂t
 
     With `seek_zero` the model is of |r|² itself. It leads to a sharp match from afar, where loss
     hides the way in |Γ|; but where there is no match, its minimum is not the best.
@@ -88,7 +88,8 @@ def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Ar
     at, derivative = jax.linearize(lambda at: problem.response(problem.setting(at)), point)
     directions = varying_like(list(np.eye(len(unit), dtype=point.dtype)), point)
     partials = [derivative(each) for each in directions]
-    jacobian = [each.gamma - at.gamma * (each.transfer / at.transfer) for each in partials]
+    residual = at.gamma / at.transfer
+    jacobian = [each.gamma - residual * each.transfer for each in partials]
     gram = [[2 * (row * column.conj()).re for column in jacobian] for row in jacobian]
     curvature = _scaled(gram, abs(1 - at.shortfall) + 1e-5)
     quadratic = Quadratic(at.shortfall, [each.shortfall for each in partials], curvature)
