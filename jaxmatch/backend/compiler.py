@@ -22,19 +22,22 @@ _CPU_OPTIONS: dict[str, Any] = {
 # XLA's older code generator, which jax has up to 0.10, compiles in half the time. Its kernels are
 # as fast, except one that overwrites its own input: that one is not vectorised.
 _QUICK_OPTIONS: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_ONE_CORE_OPTIONS: dict[str, Any] = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 def tuned_jit(
-    function: Callable[..., Any], *, quick: bool = False, **settings: Any
+    function: Callable[..., Any], *, quick: bool = False, one_core: bool = False, **settings: Any
 ) -> Callable[..., Any]:
     """Like `jax.jit`, for calls outside any other `jit`: JAX refuses the options inside one.
 
     Args:
         function: What to compile.
         quick: Compile sooner. It is for code that has been timed with it.
+        one_core: Split no kernel over a CPU's cores, because the others are busy.
         **settings: Those of `jax.jit`.
     """
     wanted = _CPU_OPTIONS | (_QUICK_OPTIONS if quick else {})
+    wanted |= _ONE_CORE_OPTIONS if one_core else {}
     options = _supported(wanted) if jax.default_backend() == "cpu" else None
     return jax.jit(function, compiler_options=options, **settings)
 

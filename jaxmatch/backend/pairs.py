@@ -37,6 +37,10 @@ class Pair:
     def conj(self) -> "Pair":
         return Pair(self.re, -self.im)
 
+    def stored(self) -> "Pair":
+        """The same values, computed once. XLA stores a quotient, but repeats cheaper work."""
+        return jax.tree.map(lambda part: part / jnp.where(part == part, 1, part), self)
+
     def __abs__(self) -> jax.Array:
         return safe_sqrt(self.power())
 

@@ -56,7 +56,7 @@ class Packing(NamedTuple):
         def cut(start: int, size: int) -> jax.Array:
             if self.by_column:
                 return cells[start * count : (start + size) * count].reshape(size, count).T
-            return cells[:, start : start + size]
+            return lax.slice_in_dim(cells, start, start + size, axis=1)
 
         decoded, start = [], 0
         for leaf in leaves:

@@ -103,14 +103,15 @@ def _taylor(problem: Problem, u: list[jax.Array]) -> Quadratic:
         return g, (cost, g)
 
     hessian, (cost, g) = jax.jacfwd(gradient, has_aux=True)(jnp.stack(u))
-    return Quadratic(cost, list(g), list(map(list, hessian)))
+    return Quadratic.of(cost, g, hessian)
 
 
 def _inverse_hessian(
     continuous: np.ndarray, start: Float[Array, " K"], descent: Descent
 ) -> Float[Array, "K K"]:
     """H⁻¹ among the free controls, and zero elsewhere. All zero unless this is a minimum."""
-    u, (_, g, hessian) = jnp.stack(descent.unit), map(jnp.array, descent.quadratic)
+    quadratic = descent.quadratic
+    u, g, hessian = map(jnp.array, (descent.unit, quadratic.gradient, quadratic.square()))
     free = continuous & ~presses_on_bound(u, g)
     both, identity = free[:, None] & free[None], jnp.eye(len(u), dtype=u.dtype)
     # Along a valley of equally good settings, the ridge picks the shortest move.

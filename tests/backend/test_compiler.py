@@ -17,4 +17,4 @@ def test_only_an_option_that_xla_has_dropped_is_left_out(monkeypatch):
     kept = {"xla_backend_optimization_level": 1}
     assert compiler._supported(kept | {"xla_cpu_no_such_option": 1, "xla_nor_this": True}) == kept
     monkeypatch.setattr(compiler, "_QUICK_OPTIONS", {"xla_cpu_no_such_option": 1})
-    assert compiler.tuned_jit(lambda x: 2 * x, quick=True)(2.0) == 4
+    assert compiler.tuned_jit(lambda x: 2 * x, quick=True, one_core=True)(2.0) == 4

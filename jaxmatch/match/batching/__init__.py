@@ -95,7 +95,7 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
     else:
         length = padded_length(count)
     quick = plan.quick or count == 1
-    run = domain_jit(plan.domain, _run, tuned_jit, quick=quick, static_argnums=0)
+    run = domain_jit(plan.domain, _run, tuned_jit, quick=quick, one_core=in_lanes, static_argnums=0)
 
     def arguments(first: int, size: int) -> tuple[Any, ...]:
         part = np.zeros((len(table), length), table.dtype)

@@ -83,7 +83,7 @@ class Stage:
         return type(self).__name__.lstrip("_")
 
     def for_accelerators(self) -> "Stage":
-        """The stage with the same results, in fewer and larger steps if it has such a form."""
+        """The stage with the same results, in the form that suits a GPU or a TPU."""
         return self
 
     def width(self, problem: Problem) -> int:

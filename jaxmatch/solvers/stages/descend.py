@@ -1,6 +1,6 @@
 """Bounded Levenberg-Marquardt descents."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import jax
@@ -44,6 +44,7 @@ class Descend(Loop):
         keep_levels: Hold the stepped controls.
         steps: The most steps of all the descents together, if there is such a limit.
         rarity: See `Stage.rarity`.
+        unrolled: Find the Jacobian a column at a time.
     """
 
     enough: ArrayLike
@@ -52,6 +53,10 @@ class Descend(Loop):
     keep_levels: bool = False
     steps: ArrayLike = 2**30
     rarity: int = Loop.rarity
+    unrolled: bool = False
+
+    def for_accelerators(self) -> "Descend":
+        return replace(self, unrolled=True)
 
     def width(self, problem: Problem) -> int:
         return 1 + len(problem.domain.controls)
@@ -64,13 +69,13 @@ class Descend(Loop):
         return self._set_out(problem, search, jnp.int32(0)), jnp.int32(0)
 
     def step(self, problem: Problem, search: Search, state: tuple[_Attempt, jax.Array]) -> Progress:
-        descent, taken = state
-        search, descent, done = self._advance(problem, search, descent)
-        return Progress(search, (descent, taken + 1), done | (taken + 1 >= self.steps))
+        attempt, taken = state
+        search, attempt, done = self._advance(problem, search, attempt)
+        return Progress(search, (attempt, taken + 1), done | (taken + 1 >= self.steps))
 
     def _advance(self, problem: Problem, search: Search, state: _Attempt) -> Progress:
         last = state.descent
-        cost, tried = expand(problem, last.trial, state.seeking)
+        cost, tried = expand(problem, last.trial, state.seeking, self.unrolled)
         search = search.offer(problem.setting(jnp.stack(last.trial)), cost)
         search = search.spend((1 + len(last.unit)) * problem.points, last.iteration > 0)
         frozen = [self.keep_levels and each.levels is not None for each in problem.domain.controls]

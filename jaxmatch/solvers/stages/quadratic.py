@@ -4,8 +4,9 @@ Vectors and matrices over the few controls are lists of scalars. Across a batch 
 long array, so a compiler fuses all this into a few kernels; a short axis would cut it into dozens.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import reduce
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import select, varying_like
 from jaxmatch.domain import real_array
 from jaxmatch.solvers.problem import Goal, Problem
@@ -25,11 +27,24 @@ _TINY = 1e-12
 
 
 class Quadratic(NamedTuple):
-    """`value + gradient·d + d·curvature·d / 2` for a move `d`, in coordinates from 0 to 1."""
+    """`value + gradient·d + d·curvature·d / 2` for a move `d`, in coordinates from 0 to 1.
+
+    The curvature is symmetric, so each of its rows ends at the diagonal.
+    """
 
     value: jax.Array
     gradient: Vector
     curvature: list[Vector]
+
+    @staticmethod
+    def of(value: jax.Array, gradient: jax.Array, curvature: jax.Array) -> "Quadratic":
+        rows = [list(row[: number + 1]) for number, row in enumerate(curvature)]
+        return Quadratic(value, list(gradient), rows)
+
+    def square(self) -> list[Vector]:
+        """The whole curvature."""
+        controls = range(len(self.gradient))
+        return [[self.curvature[max(i, j)][min(i, j)] for j in controls] for i in controls]
 
 
 class Damping(NamedTuple):
@@ -54,7 +69,7 @@ class Descent(NamedTuple):
     @staticmethod
     def at(unit: Vector, rule: Damping) -> "Descent":
         zeros = [real_array(0)] * len(unit)
-        unknown = Quadratic(real_array(jnp.inf), zeros, [zeros] * len(unit))
+        unknown = Quadratic(real_array(jnp.inf), zeros, [zeros[: n + 1] for n in range(len(unit))])
         return Descent(unit, unknown, unit, real_array(rule.first), jnp.int32(0))
 
     def advanced(
@@ -72,7 +87,9 @@ class Descent(NamedTuple):
         return Descent(unit, quadratic, trial, damping, self.iteration + 1), move
 
 
-def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Array, Quadratic]:
+def expand(
+    problem: Problem, unit: Vector, seek_zero: ArrayLike, unrolled: bool
+) -> tuple[jax.Array, Quadratic]:
     """The cost at a point, and a Gauss-Newton model of a smooth function that rises with it.
 
     Far from a match Γ mostly circles the rim of the Smith chart, and its own Jacobian would
@@ -86,13 +103,20 @@ def expand(problem: Problem, unit: Vector, seek_zero: ArrayLike) -> tuple[jax.Ar
     """
     point = jnp.stack(unit)
     at, derivative = jax.linearize(lambda at: problem.response(problem.setting(at)), point)
-    directions = varying_like(list(np.eye(len(unit), dtype=point.dtype)), point)
-    partials = [derivative(each) for each in directions]
     residual = at.gamma / at.transfer
-    jacobian = [each.gamma - residual * each.transfer for each in partials]
-    gram = [[2 * (row * column.conj()).re for column in jacobian] for row in jacobian]
+
+    def column(direction: jax.Array) -> tuple[Pair, jax.Array]:
+        partial = derivative(direction)
+        return (partial.gamma - residual * partial.transfer).stored(), partial.shortfall
+
+    directions = varying_like(np.eye(len(unit), dtype=point.dtype), point)
+    jacobian, partials = zip(*_map(column, directions, unrolled), strict=True)
+    gram = [
+        [2 * (row * other.conj()).re for other in jacobian[: number + 1]]
+        for number, row in enumerate(jacobian)
+    ]
     curvature = _scaled(gram, abs(1 - at.shortfall) + 1e-5)
-    quadratic = Quadratic(at.shortfall, [each.shortfall for each in partials], curvature)
+    quadratic = Quadratic(at.shortfall, list(partials), curvature)
     if problem.goal.across:
         quadratic = _combine(quadratic, problem.goal)
     else:
@@ -115,7 +139,7 @@ def damped_move(
 
     A control that would leave its range stops at the bound, and the others make up for it.
     """
-    _, gradient, curvature = quadratic
+    gradient, curvature = quadratic.gradient, quadratic.square()
     controls = range(len(unit))
 
     def best_move(held: Vector, imposed: Vector) -> Vector:
@@ -161,6 +185,14 @@ def dot(first: Vector, second: Vector) -> Any:
     return sum(a * b for a, b in zip(first, second, strict=True))
 
 
+def _map(function: Callable[[Any], Any], rows: Any, unrolled: bool) -> list[Any]:
+    """The function of each row. An accelerator fuses them if `unrolled`; a CPU compiles longer."""
+    if unrolled:
+        return [function(row) for row in rows]
+    stacked = jax.vmap(function)(rows)
+    return [jax.tree.map(itemgetter(number), stacked) for number in range(len(rows))]
+
+
 def _scaled(tree: Any, factor: jax.Array) -> Any:
     return jax.tree.map(lambda leaf: leaf * factor, tree)
 
@@ -170,11 +202,8 @@ def _combine(each: Quadratic, goal: Goal) -> Quadratic:
     if goal == Goal("gain", "mean"):
         return jax.tree.map(jnp.mean, each)
     magnitude = jnp.sqrt(jnp.maximum(each.value, _TINY))
-    gradients, curvatures = jnp.array(each.gradient), jnp.array(each.curvature)
-    gradients, curvatures = (
-        gradients / (2 * magnitude[None]),
-        curvatures / (2 * magnitude[None, None]),
-    )
+    gradients = jnp.array(each.gradient) / (2 * magnitude[None])
+    curvatures = jnp.array(each.square()) / (2 * magnitude[None, None])
     if goal.across == "mean":
         value, gradient, curvature = magnitude.mean(), gradients.mean(-1), curvatures.mean(-1)
     else:
@@ -184,4 +213,4 @@ def _combine(each: Quadratic, goal: Goal) -> Quadratic:
         spread = gradients - gradient[:, None]
         corner = spread[:, None] * spread[None] / SOFTNESS
         curvature = jnp.sum(share[None, None] * (curvatures + corner), axis=-1)
-    return Quadratic(value**2, list(2 * value * gradient), list(map(list, 2 * value * curvature)))
+    return Quadratic.of(value**2, 2 * value * gradient, 2 * value * curvature)

@@ -29,7 +29,7 @@ def terminated(m: Shaped[Pair, "n n P W"], x: Shaped[Pair, "V P"]) -> Shaped[Pai
     x = jax.tree.map(lambda part: part.T[:, :, None], x)
     m_rr, m_rk, m_kk = m[:-1, :-1, :, None], m[:-1, -1, :, None], m[-1, -1, :, None]
     reduced = m_rr - m_rk[:, None] * m_rk[None] * (x / (x * m_kk + 1))[None, None]
-    return jax.tree.map(lambda part: _materialised(part).reshape(*part.shape[:3], -1), reduced)
+    return jax.tree.map(lambda part: part.reshape(*part.shape[:3], -1), reduced.stored())
 
 
 def leaf_powers(
@@ -74,8 +74,3 @@ def argmin_of_groups(
     least = functools.reduce(jnp.minimum, itertools.starmap(tagged, enumerate(parts))).min(axis=0)
     places = (least & row_bits) * groups + jnp.arange(groups, dtype=jnp.int32)
     return real_array(jax.lax.bitcast_convert_type(least & ~row_bits, jnp.float32)), places
-
-
-def _materialised(values: jax.Array) -> jax.Array:
-    """The same values. XLA stores a quotient, but would recompute a product at every level."""
-    return values / jnp.where(values == values, 1, values)
