@@ -1,10 +1,17 @@
+import ctypes
+import gc
 import os
+import platform
+from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
 import jaxmatch as jm
+
+# What a worker may hold on to between tests.
+WORKER_BYTES = 1.7e9
 
 
 def pytest_addoption(parser):
@@ -34,6 +41,23 @@ def compile_cache(tmp_path_factory):
     jax.config.update("jax_compilation_cache_dir", chosen)
     least = os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.02")
     jax.config.update("jax_persistent_cache_min_compile_time_secs", float(least))
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """JAX keeps every compiled program, and glibc whatever the compiler's threads have freed."""
+    yield
+    if platform.libc_ver()[0] != "glibc" or _resident_bytes() < WORKER_BYTES:
+        return
+    ctypes.CDLL(None).malloc_trim(0)
+    if _resident_bytes() > 0.9 * WORKER_BYTES:
+        jax.clear_caches()  # The compile cache still has them.
+        gc.collect()
+        ctypes.CDLL(None).malloc_trim(0)
+
+
+def _resident_bytes():
+    return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
 
 
 @pytest.fixture(scope="session")

@@ -9,7 +9,6 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.cli.main import main
 from tests.helpers import ROOT
-from tests.memory import give_back_memory  # noqa: F401
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

@@ -8,7 +8,6 @@ import pytest
 
 import jaxmatch as jm
 from tests.helpers import ROOT
-from tests.memory import give_back_memory  # noqa: F401
 
 PUBLIC = {
     name: getattr(module, name)

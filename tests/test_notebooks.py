@@ -3,7 +3,6 @@ import nbformat
 import pytest
 
 from tests.helpers import ROOT
-from tests.memory import give_back_memory  # noqa: F401
 
 NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # Every cell runs, but with less of the work whose amount changes no call.

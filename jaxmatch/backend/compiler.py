@@ -1,9 +1,11 @@
 """Compiling: the options that suit our programs on a CPU, and several programs at once."""
 
+import gc
 import threading
 import weakref
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from functools import lru_cache
 from typing import Any
 
@@ -55,7 +57,7 @@ def compile_side_by_side(
     compiled = _compiled(weakref.ref(run), *programs, structure, *shapes)
     if compiled.is_set():
         return
-    with ThreadPoolExecutor(len(programs)) as threads:
+    with ThreadPoolExecutor(len(programs)) as threads, collector_paused():
         for program in programs:
             lowered = run.lower(program, *arguments)
             # If this fails, the call itself compiles again and raises the error.
@@ -68,6 +70,18 @@ def compile_side_by_side(
 def _compiled(*signature: Any) -> threading.Event:
     """Whether such a call was compiled. It is a hint: a wrong answer costs only time."""
     return threading.Event()
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For tracing, whose many new objects would start a search of the whole heap for garbage."""
+    running = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if running:
+            gc.enable()
 
 
 def is_tracing() -> bool:

@@ -107,7 +107,7 @@ def local_matcher(
             if known.pseudo_inverse:
                 du -= _dot(known.pseudo_inverse[c], d_gamma)
             tuned = _plus_product(tuned, known.partials[c], du)
-            columns[k] += du * domain.controls[k].span
+            columns[k] += du * domain.controls[int(k)].span
         moved = jnp.stack(columns, axis=-1)
         fields = jax.vmap(partial(report, model))(found, moved, *tuned) | {"controls": moved}
         del fields["status"]

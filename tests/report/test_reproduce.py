@@ -6,7 +6,6 @@ import jaxmatch as jm
 from jaxmatch.cli.main import main
 from jaxmatch.report import cost
 from tests.helpers import DATA
-from tests.memory import give_back_memory  # noqa: F401
 
 
 def test_a_small_report_has_every_part_and_names_its_subsets(tmp_path, monkeypatch):
