@@ -28,6 +28,7 @@ class Abilities(NamedTuple):
         fraction: From (frequency, controls) to the numerators and denominator of S, each of
             degree one in every control. It counts only if the model is `lumped`.
         switched: The switched model whose multiport gives S, so that every word can be tried.
+            It counts only if its domain is the model's, since its words are those of its own.
         network: The trained network that gives S.
         quick_compile: It runs as fast when XLA compiles it quickly.
     """
@@ -61,7 +62,8 @@ def abilities(model: Model) -> Abilities:
         found = getattr(model, name, None)
         return found if isinstance(found, kind) else None
 
-    lumped = bool(member("lumped"))
+    # A user's model may well use "switched" and "network" for things of its own.
+    lumped, switched = bool(member("lumped")), member("switched", SwitchedModel)
     return Abilities(
         accuracy=member("accuracy"),
         measured_setting=member("measured_setting"),
@@ -69,8 +71,7 @@ def abilities(model: Model) -> Abilities:
         cables=member("cables"),
         lumped=lumped,
         fraction=member("fraction") if lumped else None,
-        # A user's model may well use these two names for things of its own.
-        switched=member("switched", SwitchedModel),
+        switched=switched if switched and switched.domain == model.domain else None,
         network=member("network", TrainedNetwork),
         quick_compile=bool(member("quick_compile")),
     )

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from flax import struct
+from flax import serialization, struct
 
 from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.backend.programs import model_jit
@@ -256,6 +256,18 @@ class SwitchedModel(FittedModel):
         named = {0: "a selector", 1: "one element"}
         pairs = zip(self.domain.names, self.network.ports, strict=True)
         return ", ".join(f"{name} as {named.get(n, f'{n} switches')}" for name, n in pairs)
+
+
+def _stored_fields(model: SwitchedModel) -> dict[str, Any]:
+    return {name: each for name, each in vars(model).items() if name != "domain"}
+
+
+# As `struct.dataclass` does for the other kinds.
+serialization.register_serialization_state(
+    SwitchedModel,
+    lambda model: serialization.to_state_dict(_stored_fields(model)),
+    lambda model, new: model.replace(**serialization.from_state_dict(_stored_fields(model), new)),
+)
 
 
 def _lent(accuracy: Any, network: Multiport | None, domain: Domain | None) -> Any:

@@ -3,11 +3,14 @@
 import ast
 import copy
 import re
+from dataclasses import replace
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 import pytest
+from flax import serialization
 
 import jaxmatch as jm
 from benchmarks.simulated.bench import measure
@@ -135,3 +138,20 @@ def test_a_wrapper_round_a_switched_model_has_every_word_tried():
     model, solver = stored("switched"), jm.solvers.Newton()
     for outer in (model, wrapped(model, "*")):
         assert [type(stage) for stage in solver._stages(outer, Goal())] == [EveryWord, Prefer]
+
+
+def test_a_wrapper_that_allows_fewer_words_is_searched_within_its_own():
+    model = stored("switched")
+    first, *others = model.domain.controls
+    fewer = replace(first, levels=first.levels[::2])
+    outer = wrapped(model, "*", domain=jm.Domain(model.domain.band, [fewer, *others]))
+    assert EveryWord not in map(type, jm.solvers.Newton()._stages(outer, Goal()))
+
+
+@pytest.mark.parametrize("name", ["cabled", "network", "table", "switched"])
+def test_flax_stores_every_kind(name):
+    model = stored(name)
+    blank = jax.tree.map(np.zeros_like, model)
+    restored = serialization.from_bytes(blank, serialization.to_bytes(model))
+    jax.tree.map(np.testing.assert_array_equal, restored, model)
+    jax.tree.map(np.testing.assert_array_equal, restored.accuracy, model.accuracy)
