@@ -30,7 +30,7 @@ _RECTANGULAR = re.compile(
 _POLAR = re.compile(rf"(\+?{_UNSIGNED}|{NUMBER}(?=db))(db)?[/∠<@]({NUMBER})(?:°|deg)?")
 _PAIR = re.compile(r"\(([^,]+),([^,]+)\)")
 # Digits that a space sets apart are two numbers, unless it groups them in threes.
-_TWO_NUMBERS = re.compile(r"[0-9.] +(?![0-9]{3}(?![0-9]))[0-9.]")
+_TWO_NUMBERS = re.compile(r"[0-9.] +(?![0-9]{3}(?![0-9]))[0-9.]|\.[0-9]{0,2} +[0-9]")
 _TO_PLAIN = str.maketrans(",dD", ".ee")
 
 

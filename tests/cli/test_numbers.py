@@ -43,7 +43,7 @@ def test_without_phase_an_at_sign_leads_the_setting():
     assert track.split_line("0.5@60", "magnitude") == ("0.5", "60")
 
 
-@pytest.mark.parametrize("text", ["0.3 1j", "0 .4j", "0.5 2/60"])
+@pytest.mark.parametrize("text", ["0.3 1j", "0 .4j", "0.5 2/60", "0.5 200j", "0.1 100<30"])
 def test_two_numbers_are_never_joined_into_one(text, tmp_path):
     with pytest.raises(ValueError, match="not a number"):
         read_cell(tmp_path, text)
