@@ -35,7 +35,9 @@ def measure_workload(
     """The results so far, after each row. `names` are those of `CASES`, or `GROWTH`."""
     plan = [(name, "") for name in names if name != GROWTH]
     if low_precision:
-        plan += [(name, each) for name in names if name in _LOW_PRECISION_CASES for each in FORMATS]
+        if not (lowered := [name for name in names if name in _LOW_PRECISION_CASES]):
+            raise ValueError(f"--low-precision needs a case of {', '.join(_LOW_PRECISION_CASES)}")
+        plan += [(name, each) for name in lowered for each in FORMATS]
     seconds, calls = 0.2 if quick else 1.0, {}
 
     def rows() -> Iterator[Row]:

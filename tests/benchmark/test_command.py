@@ -151,6 +151,7 @@ def test_a_file_that_cannot_be_compared_is_refused(change, message, tmp_path, ca
         ("-o tuner.safetensors", "named like a model"),
         ("--trace full.json", "full.json"),
         ("--case fastest", "the cases are auto, "),
+        ("--case adam --low-precision", "needs a case of auto, "),
         ("--compare full.json missing.json", "missing.json"),
         ("--compare full.json full.json --quick", "takes only -o"),
         ("--compare full.json full.json -o full.json", "is a picture"),
