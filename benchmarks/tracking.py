@@ -15,7 +15,7 @@ from benchmarks.simulated.coordinate_search import coordinate_search
 from benchmarks.simulated.field_tuners import RELAY_L, relay_l
 from benchmarks.simulated.relays import RelayCircuit
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
-from jaxmatch.study.loop.runs import Run, track
+from jaxmatch.study.loop.runs import Answers, track
 from jaxmatch.study.loop.units import REALISTIC
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import describe_machine, peak_memory_bytes, timed
@@ -86,7 +86,7 @@ def moving(name: str, count: int) -> Iterator[Table]:
     def jump(units: jm.Units, number: int) -> jm.Units:
         return units.jumped(MOVES) if number == JUMP_AFTER - 1 else drift(units, number)
 
-    def figures(run: Run, scored: slice) -> list[float]:
+    def figures(run: Answers, scored: slice) -> list[float]:
         shares = run.complies()[scored], run.marked_ok()[scored], run.wrongly_ok()[scored]
         return [*map(np.mean, shares), shares[2].max()]
 

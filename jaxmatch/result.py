@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
 
     @property
     def message(self) -> str:
-        """The status in words."""
+        """What the status means."""
         return {
             Status.OK: "matched",
             Status.NO_MATCH: "the best setting found stays at or over the limit",

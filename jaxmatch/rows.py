@@ -121,7 +121,7 @@ class Reflection(Check):
         return Pair(real_array(0), real_array(0))
 
 
-class Setting(Check):
+class Controls(Check):
     """The K controls on a last axis, each within its range."""
 
     def split(self, domain: Domain, name: str, given: Any) -> Lines:
@@ -170,7 +170,7 @@ class Rows(NamedTuple):
     gamma: Annotated[Pair, Reflection("with a reflection that overflows", highest=_SQUARABLE)]
     limit: Annotated[jax.Array, Check("with a limit that is not positive", POSITIVE, np.inf)]
     noise: Annotated[jax.Array, Check("with a negative noise")]
-    controls: Annotated[jax.Array | None, Setting()] = None
+    controls: Annotated[jax.Array | None, Controls()] = None
     tolerance: Annotated[jax.Array | None, Check("with a negative tolerance")] = None
 
 

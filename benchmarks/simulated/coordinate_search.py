@@ -5,13 +5,13 @@ import numpy as np
 
 from jaxmatch.domain import Domain, nearest_setting
 from jaxmatch.result import Status
-from jaxmatch.study.loop.runs import Run
+from jaxmatch.study.loop.runs import Answers
 from jaxmatch.study.loop.units import Units
 
 _FIRST_STRIDE, _LAST_STRIDE = 1 / 4, 1 / 512
 
 
-def coordinate_search(domain: Domain, units: Units, readings: int, key: jax.Array) -> Run:
+def coordinate_search(domain: Domain, units: Units, readings: int, key: jax.Array) -> Answers:
     """What a simple tuner does, from |Γ| alone and with no model.
 
     It steps one control for as long as the reading falls, then tries the other way, and then the
@@ -42,4 +42,4 @@ def coordinate_search(domain: Domain, units: Units, readings: int, key: jax.Arra
         )
         least, stride = np.where(stuck, np.inf, least), np.where(stuck, _FIRST_STRIDE, stride)
         magnitudes.append(np.abs(units.reflection(tried)))
-    return Run(np.array(magnitudes), np.full((readings, count), Status.UNCERTAIN))
+    return Answers(np.array(magnitudes), np.full((readings, count), Status.UNCERTAIN))

@@ -150,8 +150,8 @@ def _write_trace(folder: Path, calls: dict[str, Callable[[], Any]]) -> None:
 
 
 def _is_out_of_memory(error: Exception) -> bool:
-    words = "resource_exhausted", "out of memory"
-    return isinstance(error, MemoryError) or any(each in str(error).lower() for each in words)
+    signs = "resource_exhausted", "out of memory"
+    return isinstance(error, MemoryError) or any(each in str(error).lower() for each in signs)
 
 
 def _bytes(program: jax.stages.Compiled) -> int | None:

@@ -41,7 +41,7 @@ class FittedModel:
         raise NotImplementedError
 
     def describe(self) -> str:
-        """The model's form, in a few words."""
+        """The model's form, briefly."""
         raise NotImplementedError
 
     def _summary(self, form: str) -> str:
@@ -50,6 +50,6 @@ class FittedModel:
 
 
 def describe_setting(domain: Domain, setting: Iterable[float]) -> str:
-    """A setting in words, such as "Cp=5 pF, Cs=2.5 pF"."""
+    """A setting as text, such as "Cp=5 pF, Cs=2.5 pF"."""
     pairs = zip(domain.controls, setting, strict=True)
     return ", ".join(f"{each.name}={float(value):g} {each.unit}".rstrip() for each, value in pairs)

@@ -117,7 +117,7 @@ class NeuralModel(FittedModel):
         return TwoPort(*(entry / denominator for entry in numerators)).matrix()
 
     def describe(self) -> str:
-        """The model's form, in a few words."""
+        """The model's form, briefly."""
         return repr(self.network)
 
     def __repr__(self) -> str:

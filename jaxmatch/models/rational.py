@@ -90,7 +90,7 @@ class RationalModel(FittedModel):
         return self.cables.around(*bare, frequency, self.domain.band) if self.cables else bare
 
     def describe(self) -> str:
-        """The model's form, in a few words."""
+        """The model's form, briefly."""
         controls = "lumped" if self.lumped else "warped"
         return f"rational, {controls} controls, degree {len(self.coefficients) - 1} in frequency"
 

@@ -66,7 +66,7 @@ class Multiport:
             parts.append(jax.tree.map(lambda part: part.sum(axis=-1), terms))
         return _joined(parts)
 
-    def solve(self, domain: Domain, frequency: jax.Array, controls: jax.Array) -> "Solved":
+    def solve(self, domain: Domain, frequency: jax.Array, controls: jax.Array) -> "Terminated":
         """Terminate the elements' ports, one after another.
 
         With the value x on port p, the matrix M becomes M − M[:, p] M[p, :] x / (1 + x M[p, p]).
@@ -91,7 +91,7 @@ class Multiport:
         each = jax.tree.map(lambda part: jnp.moveaxis(part, -1, 0), values)
         ports, per_turn = (2 + jnp.arange(len(each.re)), each), max(2, -(-len(each.re) // _TURNS))
         rows = jax.lax.scan(terminate, start, ports, unroll=per_turn)[0][..., :2, :]
-        return Solved(rows[..., :2], rows[..., 2:], values, branch)
+        return Terminated(rows[..., :2], rows[..., 2:], values, branch)
 
     def weights(self, domain: Domain, controls: jax.Array) -> list[jax.Array]:
         """How much of each of its values a control's ports have, `(..., ports, values)`."""
@@ -99,7 +99,7 @@ class Multiport:
         return [_weights(each, controls[..., k], *values.shape[2:4]) for k, (each, values) in pairs]
 
 
-class Solved(NamedTuple):
+class Terminated(NamedTuple):
     """A network at some settings.
 
     Attributes:
@@ -139,7 +139,7 @@ class WordAccuracy(Accuracy):
             return Accuracy.sigma_at(self, frequency)
         return _in_blocks(self, _sigma_at, *broadcast_state(self.domain, frequency, controls))
 
-    def sigma_of(self, solved: Solved, frequency: jax.Array, controls: jax.Array) -> jax.Array:
+    def sigma_of(self, solved: Terminated, frequency: jax.Array, controls: jax.Array) -> jax.Array:
         """`sigma_at`, where the network is solved already.
 
         Each draw δ changes S by J δ, to first order. The RMS of those changes takes the place of
@@ -162,7 +162,7 @@ class WordAccuracy(Accuracy):
         sigma = sigma + jnp.maximum(spread - real_array(self.sigma), 0)
         return jnp.where(sigma < UNKNOWN, sigma, UNKNOWN)
 
-    def jacobian(self, solved: Solved, controls: jax.Array) -> Pair:
+    def jacobian(self, solved: Terminated, controls: jax.Array) -> Pair:
         """Of S11, S21 and S22 with respect to the entries of a draw, `(..., 3, entries)`.
 
         With the drops V and the waves W = [I, −V X], dS = W dM Wᵀ − V dX Vᵀ.
@@ -236,7 +236,7 @@ class SwitchedModel(FittedModel):
         """Itself, under the name by which a wrapper passes it on to the search over words."""
         return self
 
-    def s_of(self, solved: Solved, frequency: jax.Array) -> TwoPort:
+    def s_of(self, solved: Terminated, frequency: jax.Array) -> TwoPort:
         """S at the far ends of the cables, where the network is solved already."""
         s = solved.s
         bare = TwoPort(s[..., 0, 0], s[..., 0, 1], s[..., 0, 1], s[..., 1, 1])

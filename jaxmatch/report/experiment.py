@@ -14,7 +14,7 @@ from jaxmatch.domain import Model
 from jaxmatch.io.model_file import FittedModel
 from jaxmatch.match import match_batch
 from jaxmatch.models.abilities import abilities
-from jaxmatch.report.progress import Progress
+from jaxmatch.report.progress import KeptResults
 from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
 from jaxmatch.study.demo import REPORTED_SEED
@@ -54,7 +54,7 @@ class Experiment:
     count: int
     full: bool
     minutes: float
-    progress: Progress
+    progress: KeptResults
 
     @property
     def scale(self) -> float:

@@ -18,7 +18,7 @@ _SUFFIX = ".progress"
 
 
 @dataclass(frozen=True)
-class Progress:
+class KeptResults:
     """A folder of results. Each is named after all that it depends on, so none is misapplied."""
 
     folder: Path

@@ -13,7 +13,7 @@ from jaxmatch.io.atomic import PathLike, write_atomically
 from jaxmatch.io.model_file import load_model
 from jaxmatch.report import accuracy, cost, matching, measurements
 from jaxmatch.report.experiment import PAPER_SCENARIOS, Experiment, Run, Section
-from jaxmatch.report.progress import Progress
+from jaxmatch.report.progress import KeptResults
 from jaxmatch.study.timing import describe_machine
 
 _PREFACE = (
@@ -51,7 +51,7 @@ def reproduce(
     if not 0 < minutes < np.inf:
         raise ValueError(f"minutes must be positive and finite, got {minutes}")
     folder = Path(out)
-    progress = Progress(folder / "unfinished")
+    progress = KeptResults(folder / "unfinished")
     experiment = Experiment(
         reference_tuner(), load_model(model), scenarios, full, minutes, progress
     )

@@ -54,7 +54,7 @@ class _Input(NamedTuple):
 
     frequency: Annotated[jax.Array, rows.Frequency()]
     reading: Annotated[Pair, rows.Reflection(_NO_REFLECTION, highest=rows.PLAUSIBLE)]
-    controls: Annotated[jax.Array, rows.Setting()]
+    controls: Annotated[jax.Array, rows.Controls()]
 
 
 @jax.tree_util.register_pytree_node_class

@@ -80,6 +80,7 @@ class Belief(NamedTuple):
         frequency: In Hz.
         controls: The setting of the last good reading.
         unrest: The σ of the process noise that the load has lately shown beyond its `drift`.
+            The name stays, since a state that a user has stored is keyed by it.
         hypotheses: The likeliest first. Between updates they are `packed`.
     """
 

@@ -6,18 +6,18 @@ import jaxmatch as jm
 from jaxmatch.report import experiment as experiments
 from jaxmatch.report import grid
 from jaxmatch.report.experiment import Experiment, mean_interval, share_interval
-from jaxmatch.report.progress import Progress
+from jaxmatch.report.progress import KeptResults
 from jaxmatch.study.scenarios import at_frequencies, true_reflection
 
 
 def experiment_in(folder, model="compact", count=9000, full=True, minutes=60):
     model = jm.load_model(model)
-    return Experiment(jm.reference_tuner(), model, count, full, minutes, Progress(folder))
+    return Experiment(jm.reference_tuner(), model, count, full, minutes, KeptResults(folder))
 
 
 def test_a_result_is_recalled_only_for_the_same_inputs(tmp_path):
     def recall(inputs, value):
-        return Progress(tmp_path / "kept").recall(inputs, lambda: {"x": value})["x"]
+        return KeptResults(tmp_path / "kept").recall(inputs, lambda: {"x": value})["x"]
 
     model = jm.load_model("compact")
     assert recall((model, "sapso", 0), 1) == 1
@@ -30,7 +30,7 @@ def test_a_result_is_recalled_only_for_the_same_inputs(tmp_path):
 
 
 def test_a_damaged_result_is_computed_again_and_other_files_survive(tmp_path):
-    progress = Progress(tmp_path)
+    progress = KeptResults(tmp_path)
     progress.recall("a", lambda: {"x": 1})
     [path] = tmp_path.iterdir()
     path.write_bytes(path.read_bytes()[:-3])

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from benchmarks.simulated.coordinate_search import Run, coordinate_search
+from benchmarks.simulated.coordinate_search import Answers, coordinate_search
 from jaxmatch import Status
 from jaxmatch.study.loop.runs import track
 from jaxmatch.study.loop.units import REALISTIC
@@ -82,7 +82,7 @@ def test_it_matches_and_then_stays_put(usual, units):
 
 def test_it_needs_far_fewer_readings_than_a_coordinate_search(usual, searched, units):
     true = np.array([abs(units.reflection(each.controls)) for each in usual[1][:4]])
-    ours = Run(true, None).readings_to_a_match()
+    ours = Answers(true, None).readings_to_a_match()
     assert 3 * np.median(ours) < np.median(searched) < 60
 
 

@@ -15,7 +15,7 @@ from jaxmatch.tracking import Tracker
 Motion = Callable[[Units, int], Units]
 
 
-class Run(NamedTuple):
+class Answers(NamedTuple):
     """For each reading and unit, `(readings, N)`: the answer's true |Γ|, and its status."""
 
     magnitudes: np.ndarray
@@ -41,7 +41,7 @@ class Run(NamedTuple):
 
 def track(
     tracker: Tracker, units: Units, readings: int, key: jax.Array, motion: Motion | None = None
-) -> Run:
+) -> Answers:
     """Apply each answer and read again. An answer is scored after the load's next move."""
     state, controls, steps = tracker.init(units.frequency), units.controls, []
     for number in range(readings):
@@ -49,4 +49,4 @@ def track(
         state, result = tracker.update(state, reading if tracker.phase else abs(reading), controls)
         controls, units = result.controls, motion(units, number) if motion else units
         steps.append((np.abs(units.reflection(controls)), np.asarray(result.status)))
-    return Run(*map(np.array, zip(*steps, strict=True)))
+    return Answers(*map(np.array, zip(*steps, strict=True)))
