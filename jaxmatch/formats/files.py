@@ -21,6 +21,9 @@ from jaxmatch.formats.text import HEAD_LINES, line_starts, read_head, read_lines
 from jaxmatch.formats.touchstone import ports_in_suffix, read_touchstone
 from jaxmatch.formats.traces import Trace
 
+# The traces that each file holds.
+Contents = dict[Path, list[Trace]]
+
 _SUFFIXES = {".ts": "touchstone", ".mdf": "mdif", ".mdif": "mdif", ".cti": "citi", ".citi": "citi"}
 _SUFFIXES |= {".csv": "csv", ".tsv": "csv", ".tun": "maury", ".tunx": "maury"}
 _SIGNATURES = {
@@ -63,7 +66,7 @@ def format_of(path: Path) -> str:
     return next((name for name, mark in _SIGNATURES.items() if any(map(mark.match, head))), "csv")
 
 
-def read_files(origin: Path, files: Sequence[Path], notes: Notes) -> dict[Path, list[Trace]]:
+def read_files(origin: Path, files: Sequence[Path], notes: Notes) -> Contents:
     """The traces in files of any format, with the settings that each file holds itself."""
     check_limits(origin, files)
     contents, points = {}, 0

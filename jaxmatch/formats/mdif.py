@@ -13,10 +13,10 @@ import numpy as np
 from jaxmatch.formats.names import settings_from_variables
 from jaxmatch.formats.numerals import Numerals
 from jaxmatch.formats.problems import NO_PHASE, quoted, refusal
-from jaxmatch.formats.records import NO_REFERENCE, Options, RowReader, matrices, parse_options
+from jaxmatch.formats.records import NO_REFERENCE, Options, RowReader, parse_options
 from jaxmatch.formats.remarks import stated_frequency_unit, stated_reference
 from jaxmatch.formats.text import Line, read_lines
-from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, make_trace, stack_matrix
+from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, make_trace, stack_matrix, to_complex
 from jaxmatch.formats.units import in_hertz, is_frequency_unit, normal_unit
 
 # A variable may declare its type, as in "VAR cp(real) = 1" or "VAR cp(1) = 1".
@@ -149,7 +149,7 @@ def _read_block(path: Path, block: _Block) -> Trace | None:
         raise refusal(path, start, "this block has no data")
 
     def values(at: int) -> np.ndarray:
-        return matrices(path, records, lines, options.form, [at])[:, 0, 0]
+        return to_complex(path, lines, options.form, records[:, at], records[:, at + 1])
 
     entries = {key: values(at) for key, at in (parts or named[parameter]).items()}
     matrix = stack_matrix(path, start, parameter, entries)

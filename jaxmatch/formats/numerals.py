@@ -55,14 +55,9 @@ def spell_number(value: float) -> str:
     return f"{value:.15g}" if float(value).is_integer() else f"{value:.7g}"
 
 
-def is_grouped(text: str) -> bool:
-    """Whether the text could be a number with thousands separators."""
-    return _GROUPED.fullmatch(text) is not None
-
-
 def not_a_number(origin: object, line: int | None, text: str) -> ValueError:
     """The error for text that stands where a number belongs."""
-    hint = ": write it without thousands separators" if is_grouped(text) else ""
+    hint = ": write it without thousands separators" if _GROUPED.fullmatch(text) else ""
     return refusal(origin, line, f"{quoted(text)} is not a number{hint}")
 
 

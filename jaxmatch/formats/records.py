@@ -12,12 +12,8 @@ from jaxmatch.formats.problems import NO_PHASE, quoted, refusal
 from jaxmatch.formats.remarks import parse_ohms
 from jaxmatch.formats.traces import to_complex
 
-_CHOICES = {
-    "unit": {"hz": "Hz", "khz": "kHz", "mhz": "MHz", "ghz": "GHz"},
-    "parameter": {name: name for name in "syzhg"},
-    "form": {name: name for name in ("ri", "ma", "db")},
-}
-_FIELDS = {token: field for field, tokens in _CHOICES.items() for token in tokens}
+_CHOICES = {"unit": ("Hz", "kHz", "MHz", "GHz"), "parameter": "syzhg", "form": ("ri", "ma", "db")}
+_OPTIONS = {value.lower(): (field, value) for field in _CHOICES for value in _CHOICES[field]}
 NO_REFERENCE = "R must be followed by a reference of over 0 ohm"
 
 
@@ -50,13 +46,12 @@ def parse_options(origin: object, line: int, text: str) -> Options:
             reference = [*(reference or ()), ohms]
         elif token == "r":
             previous, reference = token, reference or []
-        elif token in _FIELDS and chosen.setdefault(_FIELDS[token], token) == token:
+        elif token in _OPTIONS and chosen.setdefault(*_OPTIONS[token]).lower() == token:
             previous = token
         elif not (reference and token in ("ohm", "ohms", "ω")):
             cause = f"{quoted(token)} does not belong in an option line such as '# MHz S RI R 50'"
             raise refusal(origin, line, cause)
-    given = {field: _CHOICES[field][token] for field, token in chosen.items()}
-    return Options(**given, reference=None if reference is None else tuple(reference))
+    return Options(**chosen, reference=None if reference is None else tuple(reference))
 
 
 class NumberRows(NamedTuple):

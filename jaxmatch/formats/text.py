@@ -1,6 +1,5 @@
 """The one place where a measurement file's bytes become lines of text."""
 
-import codecs
 import re
 import unicodedata
 from collections.abc import Iterator
@@ -18,13 +17,7 @@ Line = tuple[int, str]
 MAX_LINE_LENGTH = 1_000_000
 HEAD_LINES = 200
 
-# UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32-le",
-    codecs.BOM_UTF32_BE: "utf-32-be",
-    codecs.BOM_UTF16_LE: "utf-16-le",
-    codecs.BOM_UTF16_BE: "utf-16-be",
-}
+# UTF-32 first: its little-endian byte order mark begins with that of UTF-16.
 _CODE_UNITS = {"utf-32-le": "<u4", "utf-32-be": ">u4", "utf-16-le": "<u2", "utf-16-be": ">u2"}
 _DEEPEST_INDENT = 64
 
@@ -127,8 +120,8 @@ def _encoding(path: Path) -> str:
         head = file.read(256)
     if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise NotTextError(f"{path}: a workbook or an archive: save it as CSV, or unpack it")
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
+    for encoding in _CODE_UNITS:
+        if head.startswith("\ufeff".encode(encoding)):
             return encoding
     # Without a mark, UTF-16 shows as a zero in every other byte.
     for offset, encoding in enumerate(("utf-16-be", "utf-16-le")):

@@ -115,7 +115,7 @@ def _sort_lines(path: Path, notes: Notes) -> _Parts:
             section, parts.keywords[name] = name, (line, keyword[2].lower())
         elif text[0] == "#":
             _take_options(path, line, parse_options(path, line, text), parts, notes)
-        elif section == "reference" and "reference" in parts.keywords:
+        elif section == "reference":
             start, given = parts.keywords["reference"]
             parts.keywords["reference"] = (start, f"{given} {text}")
         elif parts.options is None and not parts.rows and not is_number(text.split()[0]):

@@ -5,7 +5,7 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from jaxmatch.formats.files import format_by_suffix, format_of, read_files
+from jaxmatch.formats.files import Contents, format_by_suffix, format_of, read_files
 from jaxmatch.formats.folders.directions import (
     REVERSE,
     direction_of,
@@ -32,7 +32,8 @@ def read_sweep_path(path: Path, notes: Notes) -> list[Trace]:
     check_size(path, [path])
     is_other_table = format_of(path) == "csv" and not find_data_header(path)
     if is_other_table and (header := find_manifest_header(path)):
-        return _read_listed(path, read_manifest(header, notes), notes)
+        listed = read_manifest(header, notes)
+        return _joined(read_files(path, list(listed), notes), listed, notes)
     return _with_named_settings(read_files(path, [path], notes), notes)
 
 
@@ -48,7 +49,7 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
         known = {file.resolve() for file in listed}
         for file in (file for file in sweeps if file.resolve() not in known):
             notes.add("left out", file, f"left out, as {manifests[0].path.name} does not list it")
-        return _read_listed(manifests[0].path, listed, notes)
+        return _joined(read_files(manifests[0].path, list(listed), notes), listed, notes)
     # Analysers can save each sweep in two formats at once.
     chosen = [file for file in sweeps if format_by_suffix(file) == "touchstone"] or sweeps
     for file in sorted(set(sweeps) - set(chosen)):
@@ -90,10 +91,11 @@ def _sort_files(files: list[Path]) -> tuple[list[Path], list[Header]]:
         kind = format_by_suffix(file)
         try:
             if kind != "csv":
-                sweeps += [file] * (kind != "maury" and ports_in_suffix(file) in (2, None))
+                if kind != "maury" and ports_in_suffix(file) in (2, None):
+                    sweeps.append(file)
             elif header := find_data_header(file):
-                ports = (read_label(label).ports for label in header.labels)
-                sweeps += [file] * any(len(set(own)) == 2 for own in ports)
+                if any(len(set(read_label(label).ports)) == 2 for label in header.labels):
+                    sweeps.append(file)
             elif header := find_manifest_header(file):
                 manifests.append(header)
         except NotTextError as error:
@@ -103,8 +105,8 @@ def _sort_files(files: list[Path]) -> tuple[list[Path], list[Header]]:
     return sweeps, manifests
 
 
-def _read_listed(manifest: Path, listed: dict[Path, Listed], notes: Notes) -> list[Trace]:
-    contents = read_files(manifest, list(listed), notes)
+def _joined(contents: Contents, listed: dict[Path, Listed], notes: Notes) -> list[Trace]:
+    """The listed files' traces with their settings, and with both directions of each in one."""
     traces = [
         (_add_settings(trace, own.settings), own.direction)
         for file, own in listed.items()
@@ -113,26 +115,22 @@ def _read_listed(manifest: Path, listed: dict[Path, Listed], notes: Notes) -> li
     return join_directions(traces, notes)
 
 
-def _with_named_settings(contents: dict[Path, list[Trace]], notes: Notes) -> list[Trace]:
+def _with_named_settings(contents: Contents, notes: Notes) -> list[Trace]:
     ways = {file: direction_of(file) for file in contents}
     # In the names of full two-ports, "rev" and "port1" mean nothing special.
     halves = {file for file, traces in contents.items() if is_one_way(traces[0])}
     is_paired = {ways[file] for file in halves} > {REVERSE}
     if not is_paired:
         halves = {file for file in halves if contents[file][0].unmeasured}
-    stems = {file: file.stem for file in contents}
-    stems |= {file: split_direction(file.stem)[1] for file in halves if ways[file]}
+    ways = {file: ways[file] for file in halves if ways[file]}
+    stems = {f: split_direction(f.stem)[1] if f in ways else f.stem for f in contents}
     settings = _settings_of_runs(contents, stems, notes) or _named_settings(contents, stems, notes)
-    traces = [
-        (_add_settings(trace, own), ways[file] if file in halves else "")
-        for file, own in settings.items()
-        for trace in contents[file]
-    ]
-    return join_directions(traces, notes)
+    listed = {file: Listed(own, ways.get(file, "")) for file, own in settings.items()}
+    return _joined(contents, listed, notes)
 
 
 def _named_settings(
-    contents: dict[Path, list[Trace]], stems: dict[Path, str], notes: Notes
+    contents: Contents, stems: dict[Path, str], notes: Notes
 ) -> dict[Path, Settings]:
     """The files that belong to the sweep, each with the setting in its name."""
     files = list(contents)
@@ -144,15 +142,15 @@ def _named_settings(
         if not named and len(set(stems.values())) > 1:
             cause = "the names hold no settings: name the files like cp=1.5_cs=2.s2p, or list them"
             raise refusal(files[0].parent, None, f"{cause} in a manifest")
-        for file in sorted(set(files) - set(named)) if named else ():
-            notes.add("left out", file, "left out, as its name holds no setting")
         files = named or files
+        for file in sorted(set(contents) - set(files)):
+            notes.add("left out", file, "left out, as its name holds no setting")
     found = settings_from_names(named, [stems[file] for file in named]) if named else []
     return dict.fromkeys(files, ()) | dict(zip(named, found, strict=True))
 
 
 def _settings_of_runs(
-    contents: dict[Path, list[Trace]], stems: dict[Path, str], notes: Notes
+    contents: Contents, stems: dict[Path, str], notes: Notes
 ) -> dict[Path, Settings] | None:
     """The settings in a simulator's comments, unless the names give more than a run's number."""
     runs = [file for file, traces in contents.items() if traces[0].parameters]

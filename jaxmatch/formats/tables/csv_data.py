@@ -14,7 +14,6 @@ from jaxmatch.formats.tables.csv_parameters import take_network
 from jaxmatch.formats.tables.header import Header, find_header
 from jaxmatch.formats.tables.labels import (
     is_data_header,
-    read_label,
     read_labels,
     trace_numbers,
     with_trace_names,
@@ -26,6 +25,9 @@ from jaxmatch.formats.units import in_hertz, is_frequency_unit, split_label
 # A bare frequency under this could as well be in kHz, MHz or GHz.
 _SURELY_HZ = 3e6
 _ROW_NUMBERS = {"", "unnamed: 0", "#", "row", "point", "pnt", "no", "nr"}
+
+# The variables of a run, each with its name and its value as text.
+State = tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True)
@@ -57,13 +59,13 @@ class DataTable:
 def find_data_header(path: Path) -> Header | None:
     """The header of a table of complex network data, with the labels spelled out."""
     header = find_header(path, is_data_header)
-    return header and replace(header, labels=_spelled_out(header))
+    return header and replace(header, labels=_spelled_out(header, header.labels))
 
 
 def read_data_tables(path: Path, notes: Notes, controls: Sequence[str] = ()) -> list[DataTable]:
     """Each run in a CSV file of network data, with the columns of the named controls apart."""
     header = find_header(path, is_data_header) or _nearest_header(path)
-    runs: dict[tuple[tuple[str, str], ...], CsvTable] = {}
+    runs: dict[State, CsvTable] = {}
     for table in read_tables(header, notes):
         for state, own in _by_state(table):
             runs[state] = _side_by_side(runs[state], own) if state in runs else own
@@ -112,9 +114,8 @@ def _nearest_header(path: Path) -> Header:
     raise refusal(path, near.line if near else None, cause)
 
 
-def _spelled_out(header: Header, labels: list[str] | None = None) -> list[str]:
+def _spelled_out(header: Header, labels: list[str]) -> list[str]:
     """Anritsu numbers its traces in the labels, and names their parameters in a line above."""
-    labels = labels or header.labels
     if not (numbers := trace_numbers(labels)):
         return labels
     lines = (re.match(r"(?i)\W*+parameters?:(.*)", text) for _, text in header.remarks)
@@ -127,16 +128,16 @@ def _spelled_out(header: Header, labels: list[str] | None = None) -> list[str]:
     return with_trace_names(labels, names)
 
 
-def _by_state(table: CsvTable) -> Iterator[tuple[tuple[tuple[str, str], ...], CsvTable]]:
+def _by_state(table: CsvTable) -> Iterator[tuple[State, CsvTable]]:
     """The table once for each run that has columns of its own, with those that all share."""
     labels = _spelled_out(table.header, [column.label for column in table.columns])
     if trace_numbers(labels):
         cause = "no line such as '!PARAMETER:,S11' says which parameter each numbered trace is"
         raise table.header.refusal(cause)
-    states: dict[tuple[tuple[str, str], ...], list[Column]] = {}
+    states: dict[State, list[Column]] = {}
     for column, label in zip(table.columns, labels, strict=True):
         column.label = label
-        states.setdefault(tuple(read_label(label).state), []).append(column)
+        states.setdefault(column.meaning.state, []).append(column)
     shared, parameters = states.pop((), []), stated_parameters(table.header.remarks)
     for state, columns in states.items() or [((), [])]:
         yield tuple((parameters | dict(state)).items()), table._replace(columns=shared + columns)
@@ -152,7 +153,7 @@ def _side_by_side(first: CsvTable, second: CsvTable) -> CsvTable:
     new = [
         column
         for column in second.columns
-        if read_label(column.label).quantity not in ("", "derived")
+        if column.meaning.quantity not in ("", "derived")
         or not np.array_equal(known.get(column.label, ()), column.values, equal_nan=True)
     ]
     return CsvTable(header, first.columns + new, first.lines)
@@ -167,7 +168,7 @@ def _interpret(
     columns = [c for c in table.columns if c not in expected.values()]
     frequency = _frequency(header, columns)
     network, columns = take_network(table._replace(columns=columns), frequency, notes)
-    columns = [c for c in columns if read_label(c.label).quantity not in ("frequency", "derived")]
+    columns = [c for c in columns if c.meaning.quantity not in ("frequency", "derived")]
     others = [column for column in columns if column.is_numeric]
     # A direction that was not swept holds zeros.
     blank = np.isnan(frequency) & np.isnan(network.s).any((1, 2))
@@ -187,7 +188,7 @@ def _without_total(table: CsvTable, notes: Notes) -> CsvTable:
     if len(filled) < 4:
         return table
     last = filled[-1]
-    meant = [c for c in table.columns if (own := read_label(c.label)).part or own.unit]
+    meant = [c for c in table.columns if c.meaning.part or c.meaning.unit]
     pairs = [(c.values[last], np.nansum(c.values[:last])) for c in meant if abs(c.values[last]) > 0]
     if len(pairs) < 3 or any(abs(cell / total - 1) > 1e-3 for cell, total in pairs):
         return table
@@ -215,8 +216,8 @@ def _expected_columns(
 def _frequency(header: Header, columns: list[Column]) -> np.ndarray:
     """In Hz. Each trace may have a column of its own, if they all agree."""
     found = []
-    for column in (c for c in columns if read_label(c.label).quantity == "frequency"):
-        labelled = read_label(column.label).unit or stated_frequency_unit(header.remarks)
+    for column in (c for c in columns if c.meaning.quantity == "frequency"):
+        labelled = column.meaning.unit or stated_frequency_unit(header.remarks)
         values, unit = column.numbers(header, labelled)
         unclear = not unit and (values > 0).any() and not (values >= _SURELY_HZ).any()
         if unclear or not is_frequency_unit(unit or "Hz"):
@@ -244,7 +245,7 @@ def _controls(header: Header, columns: list[Column], network: Trace, notes: Note
     A control keeps its value while the frequency is swept. A column that does not is left out if
     its label is a parameter's, and is pointed out if the states are complete without it.
     """
-    rows, place = len(network.frequency), locate(header.path, header.line)
+    rows = len(network.frequency)
     count = len(np.unique(network.frequency)) if columns else 0
     steady = [c for c in columns if count > 1 and len(np.unique(c.values)) * count <= rows]
     is_grid = False
@@ -254,14 +255,13 @@ def _controls(header: Header, columns: list[Column], network: Trace, notes: Note
         is_grid = states > 1 and states * count == rows == len(np.unique(points, axis=0))
     kept = []
     for column in columns:
-        label = read_label(column.label)
-        is_result = label.quantity == "doubtful" or (is_grid and label.part)
+        is_result = column.meaning.quantity == "doubtful" or (is_grid and column.meaning.part)
         if column not in steady and is_result:
             message = f"{column.label!r} seems to be a result and no control, so it is left out"
-            notes.add("result", place, message)
+            notes.add("result", header.place, message)
             continue
         if column not in steady and is_grid:
             message = f"{column.label!r} changes during a sweep: remove it unless it is a control"
-            notes.add("unsteady", place, message)
+            notes.add("unsteady", header.place, message)
         kept.append(column)
     return kept

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxmatch.formats.problems import NO_PHASE, Notes, locate, refusal
+from jaxmatch.formats.problems import NO_PHASE, Notes, refusal
 from jaxmatch.formats.remarks import UNKNOWN_REFERENCE, stated_reference, unnormalised_line
-from jaxmatch.formats.tables.labels import Label, read_label
+from jaxmatch.formats.tables.labels import Label
 from jaxmatch.formats.tables.table import Column, CsvTable
 from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, make_trace, stack_matrix, to_complex
 from jaxmatch.formats.units import power_between
@@ -38,8 +38,11 @@ class _Sorted(NamedTuple):
     repeats: dict[Column, Column]
     ports: dict[str, str]
 
-    def columns(self, quantity: str) -> set[Column]:
-        return {column for parts in self.entries[quantity].values() for column in parts.values()}
+    def parts(self, quantities: str) -> list[Parts]:
+        return [parts for name in quantities for parts in self.entries[name].values()]
+
+    def columns(self, quantities: str) -> set[Column]:
+        return {column for parts in self.parts(quantities) for column in parts.values()}
 
 
 def take_network(
@@ -51,9 +54,9 @@ def take_network(
     impedance beside them agrees.
     """
     found, path = _sort_columns(table, notes), table.header.path
-    usable = [name for name in "szy" if any(map(_form, found.entries[name].values()))]
+    usable = [name for name in "szy" if any(map(_form, found.parts(name)))]
     if not usable:
-        raise _incomplete(table, [p for name in "szy" for p in found.entries[name].values()])
+        raise _incomplete(table, found.parts("szy"))
 
     def read(name: str) -> Trace:
         matrix = _matrix(table, name, found)
@@ -68,32 +71,24 @@ def take_network(
 
     name, has_z = usable[0], "z" in usable and all(len(found.entries[n]) == 1 for n in usable)
     if name == "s" and has_z:
-        (parts,) = found.entries["s"].values()
-        if all(read_label(parts[part].label).ports for part in _form(parts)):
+        (parts,) = found.parts("s")
+        if all(parts[part].meaning.ports for part in _form(parts)):
             has_z = agree()
         elif "loss" in _form(parts) or not agree():
             name = "z"
     trace = read(name)
     if name == "s" and np.mean(abs(trace.s) > _IMPLAUSIBLE) > 0.5:
         cause = "the values are far too large for S: if they are in ohms or dB, label them so"
-        raise refusal(path, table.header.line, cause)
+        raise table.header.refusal(cause)
     # Without an impedance to belong to, a column such as "R" or "theta" may be a control.
-    explained = found.columns(name) | {
-        column
-        for column in (
-            *found.columns("s"),
-            *found.columns("z"),
-            *found.columns("y"),
-            *found.repeats,
-        )
-        if has_z or not read_label(column.label).is_common
-    }
+    related = found.columns("szy") | found.repeats.keys()
+    explained = found.columns(name) | {c for c in related if has_z or not c.meaning.is_common}
     rest = (column for column in table.columns if column not in explained)
-    return trace, [column for column in rest if read_label(column.label).quantity != "reference"]
+    return trace, [column for column in rest if column.meaning.quantity != "reference"]
 
 
 def _sort_columns(table: CsvTable, notes: Notes) -> _Sorted:
-    labels = {c: own for c in table.columns if (own := read_label(c.label)).part}
+    labels = {c: own for c in table.columns if (own := c.meaning).part}
     labels = {c: own for c, own in labels.items() if own.quantity != "reference"}
     ports = _number_ports(table, list(labels.values()), notes)
     keys = {c: "".join(map(ports.__getitem__, own.ports)) for c, own in labels.items()}
@@ -134,12 +129,11 @@ def _restates(first: Column, second: Column) -> bool:
 def _number_ports(table: CsvTable, labels: list[Label], notes: Notes) -> dict[str, str]:
     """Each port's number, where a simulator gives them names."""
     names = list(dict.fromkeys(port for own in labels for port in own.ports))
-    place = locate(table.header.path, table.header.line)
     if all(re.fullmatch("[1-9]", name) for name in names):
         return {name: name for name in names}
     if len(names) > 2 or any(":" in name for name in names):
         cause = f"the ports or modes {', '.join(names[:4])}, but a tuner has two and a load has one"
-        raise refusal(place, None, cause)
+        raise table.header.refusal(cause)
     stems = [re.sub(r"_t1$", "", name) for name in names]
     facing = [[key for key, pattern in _FACING.items() if pattern.fullmatch(s)] for s in stems]
     if len({re.sub(r"[0-9]+", "", stem) for stem in stems}) == 1:
@@ -148,7 +142,7 @@ def _number_ports(table: CsvTable, labels: list[Label], notes: Notes) -> dict[st
         names = names[::-1] if facing[0] == ["2"] or facing[1] == ["1"] else names
     else:
         message = f"{names[0]!r} comes first, so it is taken as port 1, facing the transmitter"
-        notes.add("named ports", place, message)
+        notes.add("named ports", table.header.place, message)
     return dict(zip(names, "12", strict=False))
 
 
@@ -164,12 +158,12 @@ def _form(parts: Parts) -> tuple[str, ...]:
 
 def _incomplete(table: CsvTable, entries: list[Parts]) -> ValueError:
     columns = [column for parts in entries for column in parts.values()]
-    unknown = [c.label for c in table.columns if read_label(c.label).quantity == "doubtful"]
+    unknown = [c.label for c in table.columns if c.meaning.quantity == "doubtful"]
     for column in columns:
         column.numbers(table.header, column.unit or "")
     if unknown:
         cause = f"{unknown[0]!r} is not understood: label the columns like s11_re and s11_im"
-    elif all(read_label(column.label).part in _SIZES for column in columns):
+    elif all(column.meaning.part in _SIZES for column in columns):
         labels = ", ".join(repr(column.label) for column in (columns or table.columns)[:4])
         cause = f"expected a header with a phase, but it has {labels}: {NO_PHASE}"
     else:
@@ -188,8 +182,7 @@ def _matrix(table: CsvTable, parameter: str, found: _Sorted) -> np.ndarray:
     columns = {parts[part]: part for parts in entries.values() for part in _form(parts)}
     for column, first in found.repeats.items():
         if first in columns and not _restates(first, column):
-            cause = f"{column.label!r} repeats another column"
-            raise table.header.refusal(cause)
+            raise table.header.refusal(f"{column.label!r} repeats another column")
     angles = [column.values for column, part in columns.items() if part == "angle"]
     in_degrees = any((abs(own) > _FULL_TURN).any() for own in angles)
     # Sizes without a scale are decibels if they are mostly negative, as LibreVNA's "Magnitude".
@@ -201,7 +194,7 @@ def _matrix(table: CsvTable, parameter: str, found: _Sorted) -> np.ndarray:
 
 def _lacks_scale(column: Column, part: str) -> bool:
     """Whether a column is a size of S that could be linear or in dB."""
-    label = read_label(column.label)
+    label = column.meaning
     if label.quantity not in ("", "s") or np.iscomplexobj(column.values):
         return False
     is_open = part == "mag" and bool(label.ports) and "lin" not in column.label.lower()
@@ -227,7 +220,7 @@ def _combine(table: CsvTable, parts: Parts, in_degrees: bool, in_db: bool) -> np
 
 def _numbers(table: CsvTable, column: Column, part: str) -> np.ndarray:
     """A part's values, in ohms if it is an impedance's."""
-    label = read_label(column.label)
+    label = column.meaning
     in_ohms = label.quantity in ("z", "reference") or column.label in ("R", "r")
     wanted = _UNITS.get(part, "ohm" if in_ohms else "")
     values, unit = column.numbers(table.header, label.unit if wanted == "ohm" else wanted)
@@ -253,22 +246,23 @@ def _reference(table: CsvTable, found: _Sorted, ports: int, notes: Notes) -> np.
     values = []
     for port in next(iter(found.entries["s"]))[0] if ports == 1 else "12":
         parts = given.get(port) or given.get("", {})
-        real = next((part for part in ("whole", "re") if part in parts), None)
-        if not (_form(parts) or real):
+        if _form(parts):
+            values.append(_combine(table, parts, in_degrees=False, in_db=False))
+        elif real := parts.get("whole") or parts.get("re"):
+            values.append(_numbers(table, real, "re"))
+        else:
             cause = f"the columns give no complete reference impedance for port {port}"
             raise header.refusal(cause)
-        own = _combine(table, parts, False, False) if _form(parts) else None
-        values.append(_numbers(table, parts[real or ""], "re") if own is None else own)
     ohms = np.stack(values, axis=-1)
     if (abs(ohms.imag) > _ROUNDING * abs(ohms)).any():
         message = "the reference is complex, and S is taken to be of power waves"
-        notes.add("complex reference", locate(header.path, header.line), message)
+        notes.add("complex reference", header.place, message)
     return ohms
 
 
 def _reference_columns(table: CsvTable, found: _Sorted) -> dict[str, Parts]:
     """By port, or under "" for all. CST repeats the columns after each entry, for its port."""
-    labels = [(column, read_label(column.label)) for column in table.columns]
+    labels = [(column, column.meaning) for column in table.columns]
     own = [(label.ports, label.part) for _, label in labels if label.quantity == "reference"]
     repeats, last = len(set(own)) < len(own), ("", "")
     given: dict[str, Parts] = {}

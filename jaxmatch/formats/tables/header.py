@@ -8,10 +8,10 @@ from itertools import islice
 from pathlib import Path
 
 from jaxmatch.formats.numerals import is_number
-from jaxmatch.formats.problems import refusal
+from jaxmatch.formats.problems import locate, refusal
 from jaxmatch.formats.remarks import stated_parameters
 from jaxmatch.formats.tables.labels import is_data_header
-from jaxmatch.formats.text import HEAD_LINES, Line, read_lines
+from jaxmatch.formats.text import HEAD_LINES, Line, read_head, read_lines
 
 # Two spaces stand for a header in aligned columns, whose labels may hold single spaces.
 _DELIMITERS = (";", "\t", ",", "|", "  ", " ")
@@ -34,14 +34,23 @@ class Header:
     delimiter: str
     remarks: list[Line]
 
+    @property
+    def place(self) -> str:
+        """The file and the line, for a warning."""
+        return locate(self.path, self.line)
+
     def refusal(self, cause: str) -> ValueError:
         """The error for a fault of the table as a whole."""
         return refusal(self.path, self.line, cause)
 
 
+# A row of a table: its header, its line and its text.
+Row = tuple[Header, int, str]
+
+
 def find_header(path: Path, fits: Callable[[list[str], list[str]], bool]) -> Header | None:
     """The first row that `fits`, given its cells and the next row's. Titles are passed over."""
-    head = [(n, text) for n, text in islice(read_lines(path), HEAD_LINES) if text.strip(" ,;\t")]
+    head = [(n, text) for n, text in read_head(path) if text.strip(" ,;\t")]
     for index, (line, text) in enumerate(head):
         below = next((other for _, other in head[index + 1 :] if not _COMMENT.match(other)), "")
         fitting = []
@@ -57,7 +66,7 @@ def find_header(path: Path, fits: Callable[[list[str], list[str]], bool]) -> Hea
     return None
 
 
-def read_rows(header: Header) -> Iterator[tuple[Header, int, str]]:
+def read_rows(header: Header) -> Iterator[Row]:
     """Each row's header, line and text. Other labels or another run's parameters begin a table."""
     header = replace(header, remarks=list(header.remarks))
     lines = islice(read_lines(header.path), header.line, None)

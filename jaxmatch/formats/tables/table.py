@@ -20,8 +20,8 @@ from jaxmatch.formats.numerals import (
     with_leading_minus,
 )
 from jaxmatch.formats.problems import Notes, locate, quoted, refusal
-from jaxmatch.formats.tables.header import Header, read_rows, split_cells
-from jaxmatch.formats.tables.labels import read_label
+from jaxmatch.formats.tables.header import Header, Row, read_rows, split_cells
+from jaxmatch.formats.tables.labels import Label, read_label
 from jaxmatch.formats.units import converted, known_unit, split_label, split_quantity
 
 Cells = tuple[int, list[str]]
@@ -59,6 +59,11 @@ class Column:
     text: tuple[int, str] | None = None
     has_other_text: bool = False
     has_bare: bool = False
+
+    @property
+    def meaning(self) -> Label:
+        """What its label names."""
+        return read_label(self.label)
 
     @property
     def is_numeric(self) -> bool:
@@ -119,12 +124,12 @@ def _read_tables(first: Header, numerals: Numerals) -> tuple[list[CsvTable], lis
         for header, rows in groupby(read_rows(first), itemgetter(0))
     ]
     if not tables:
-        raise refusal(first.path, first.line, "there are no rows under the header")
+        raise first.refusal("there are no rows under the header")
     return tables, left_out
 
 
 def _read_table(
-    header: Header, rows: Iterator[tuple[Header, int, str]], numerals: Numerals, left_out: list[int]
+    header: Header, rows: Iterator[Row], numerals: Numerals, left_out: list[int]
 ) -> CsvTable:
     columns = [Column(label) for label in header.labels]
     top = _take_units(header, rows, columns)
@@ -150,9 +155,7 @@ def _read_table(
     return CsvTable(header, columns, np.concatenate(all_lines))
 
 
-def _take_units(
-    header: Header, rows: Iterator[tuple[Header, int, str]], columns: list[Column]
-) -> tuple[Header, int, str]:
+def _take_units(header: Header, rows: Iterator[Row], columns: list[Column]) -> Row:
     """The first row of data. A row of units above it is added to the labels."""
     has_units = False
     for row in rows:
@@ -247,10 +250,10 @@ def _read_cell(numerals: Numerals, line: int, cell: str, column: Column) -> comp
         return math.nan
     text = with_leading_minus(cell) if len(cell) < _LONGEST_NUMBER else ""
     value: complex | None = numerals.real(line, text)
-    if value is None and text and (meaning := read_label(column.label)).quantity:
+    if value is None and text and column.meaning.quantity:
         value = numerals.complex(line, cell)
         # NumPy writes the frequency as complex too, when it shares an array with S.
-        if value is not None and meaning.part != "whole":
+        if value is not None and column.meaning.part != "whole":
             value = None if value.imag or "j" not in cell else value.real
     if value is not None:
         column.has_bare |= value == value
