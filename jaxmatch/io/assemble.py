@@ -1,17 +1,18 @@
-"""From traces to a sorted `Sweep` or `Load`, with the checks that hold for every format."""
+"""From traces to a `Sweep`, a `Load` or `Readings`, with the checks that hold for every format."""
 
 from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 
-from jaxmatch.domain import describe_band
+from jaxmatch.domain import Control, Domain, describe_band
 from jaxmatch.formats.folders.directions import HOW_TO_REVERSE
 from jaxmatch.formats.names import COUNTER
 from jaxmatch.formats.problems import Notes, refusal
+from jaxmatch.formats.tables.csv_data import DataTable
 from jaxmatch.formats.traces import NO_REVERSE, Setting, Trace, is_placeholder
-from jaxmatch.formats.units import converted
-from jaxmatch.measurements import Load, Sweep
+from jaxmatch.formats.units import converted, split_label
+from jaxmatch.measurements import Load, Readings, Sweep
 
 # By number of ports. A two-port's gain gathers the errors of four measured values.
 PASSIVE_GAIN = {1: 1.001, 2: 1.01}
@@ -32,7 +33,7 @@ def assemble_sweep(traces: Sequence[Trace], notes: Notes) -> Sweep:
         _check_tuner(trace)
     traces = _without_gaps(traces, notes, with_settings=True)
     for trace in traces:
-        note_gain(trace, notes)
+        _note_gain(trace, notes)
     names, units, controls = _unify_controls(traces)
     frequency = np.concatenate([trace.frequency for trace in traces])
     s = np.concatenate([trace.s for trace in traces])
@@ -64,12 +65,42 @@ def assemble_load(traces: Sequence[Trace], notes: Notes) -> Load:
     if unused := [own.name for own in trace.settings if np.ndim(own.value)]:
         message = f"read as one load, without the column(s) {', '.join(unused)}"
         notes.add("unused columns", trace.origin, message)
-    note_gain(trace, notes)
+    _note_gain(trace, notes)
     _check_repeats([trace], trace.frequency, trace.s, repeats, notes)
     return Load(trace.frequency[order], trace.s[order, 0, 0])
 
 
-def note_gain(trace: Trace, notes: Notes) -> None:
+def assemble_readings(table: DataTable, domain: Domain, notes: Notes) -> Readings:
+    """The table's rows in file order. Missing numbers stay NaN, for the matcher to mark."""
+    header = table.header
+    if missing := [name for name in domain.names if name not in table.expected]:
+        cause = (
+            f"no column for {', '.join(missing)}: readings need the present setting of every "
+            f"control ({', '.join(domain.names)}), and the header has {', '.join(header.labels)}"
+        )
+        raise header.refusal(cause)
+    if table.network.s.shape[-1] != 1:
+        raise header.refusal("two-port data, but a reading is one reflection")
+    controls = np.stack([_present(table, control) for control in domain.controls], axis=-1)
+    # Blank rows between readings keep the answers in step with the file; those below are padding.
+    rows = slice(len(table.blank) - table.blank[::-1].argmin())
+    _note_gain(table.network, notes)
+    return Readings(table.network.frequency[rows], table.network.s[rows, 0, 0], controls[rows])
+
+
+def _present(table: DataTable, control: Control) -> np.ndarray:
+    header, column = table.header, table.expected[control.name]
+    is_bare = column.label.casefold() == control.name.casefold()
+    values, unit = column.numbers(header, "" if is_bare else split_label(column.label)[1])
+    if (scaled := converted(values, unit or control.unit, control.unit or unit)) is None:
+        cause = (
+            f"{column.label!r} is in {unit}, but the model's {control.name} is in {control.unit}"
+        )
+        raise header.refusal(cause)
+    return scaled
+
+
+def _note_gain(trace: Trace, notes: Notes) -> None:
     """Warn of data that give out more power than they take in."""
     ports = trace.s.shape[-1]
     gain = _largest_singular_value(trace.s) if ports == 2 else abs(trace.s[:, 0, 0])

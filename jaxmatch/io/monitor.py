@@ -3,15 +3,17 @@
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
-from types import TracebackType
 
 import jax
+import numpy as np
 from rich import progress as bars
 from rich.console import Console
 
 from jaxmatch.fitting.neural.training import Identity, TrainState
 from jaxmatch.io.atomic import PathLike, check_writable
-from jaxmatch.io.checkpoint import load_checkpoint, save_checkpoint
+from jaxmatch.io.tensors import read_tensors, write_tensors
+
+FORMAT_VERSION = 1
 
 
 class FitMonitor:
@@ -42,9 +44,7 @@ class FitMonitor:
             self._bar.start()
         return self
 
-    def __exit__(
-        self, kind: type | None, error: BaseException | None, trace: TracebackType | None
-    ) -> None:
+    def __exit__(self, *exception: object) -> None:
         if self._live:
             self._bar.stop()
 
@@ -57,13 +57,24 @@ class FitMonitor:
             self._last_line = activity, time.monotonic()
 
     def resume(self, identity: Identity, blank: Callable[[int], TrainState]) -> TrainState | None:
-        """The checkpoint's state, if the file exists."""
+        """The checkpoint's state, if the file exists. `blank(step)` has the shapes at that step."""
         if self._checkpoint is None or not self._checkpoint.exists():
             return None
-        return load_checkpoint(self._checkpoint, identity, blank)
+        description, tensors = read_tensors(self._checkpoint, "checkpoint", FORMAT_VERSION)
+        if description["settings"] != identity.settings or not np.allclose(
+            description["sample"], identity.sample, rtol=0, atol=2e-5
+        ):
+            raise ValueError(
+                f"{self._checkpoint} is the checkpoint of another run (its data, network, recipe "
+                "or key differ): repeat that run's arguments, or choose another checkpoint file"
+            )
+        structure = jax.tree.structure(blank(description["step"]))
+        return jax.tree.unflatten(structure, [tensors[name] for name in sorted(tensors)])
 
     def record(self, identity: Identity, state: TrainState, total_steps: int, loss: float) -> None:
         """Store the state, and move the bar."""
         if self._checkpoint is not None and jax.process_index() == 0:
-            save_checkpoint(self._checkpoint, identity, state)
+            tensors = {f"{index:04d}": leaf for index, leaf in enumerate(jax.tree.leaves(state))}
+            description = {**identity._asdict(), "step": int(state.step)}
+            write_tensors(self._checkpoint, "checkpoint", FORMAT_VERSION, description, tensors)
         self.show("training", int(state.step), total_steps, f"validation MSE {loss:.2e}")

@@ -17,10 +17,9 @@ from jaxmatch.formats.files import check_limits, existing_path, format_of, read_
 from jaxmatch.formats.folders.folder import read_sweep_path
 from jaxmatch.formats.problems import Notes, gathered_warnings, refusal
 from jaxmatch.formats.tables.csv_data import DataTable, read_data_tables
-from jaxmatch.io.assemble import assemble_load, assemble_sweep
+from jaxmatch.io.assemble import assemble_load, assemble_readings, assemble_sweep
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.networks import network_states, network_traces
-from jaxmatch.io.readings import assemble_readings
 from jaxmatch.measurements import Load, Readings, Sweep
 
 Source: TypeAlias = PathLike | Network | NetworkSet | Sequence[Network]
@@ -116,7 +115,7 @@ def read_load_or_readings(path: PathLike, domain: Domain) -> Load | Readings:
                 f"the model: for readings, label the columns {', '.join(domain.names)}; "
                 "for a load, leave only the frequency and the reflection"
             )
-            raise refusal(file, table.header.line, cause)
+            raise table.header.refusal(cause)
         return assemble_load([table.trace()], notes)
 
 
