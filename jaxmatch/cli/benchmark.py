@@ -9,10 +9,8 @@ from jaxmatch.benchmark.measure import GROWTH, measure_workload
 from jaxmatch.benchmark.results import read_results
 from jaxmatch.benchmark.workload import CASES
 from jaxmatch.cli.display import announce, check_ending, check_outputs, print_table
-from jaxmatch.cli.info import write_picture
+from jaxmatch.cli.info import PICTURES, write_picture
 from jaxmatch.study.timing import describe_machine
-
-_PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(options: Namespace) -> None:
@@ -55,8 +53,8 @@ def _measure(options: Namespace, out: Path) -> None:
 
 
 def _compare(paths: list[Path], out: Path) -> None:
-    if out.suffix.lower() not in _PICTURES:
-        raise ValueError(f"with --compare, -o is a picture: end {out} in {', '.join(_PICTURES)}")
+    if out.suffix.lower() not in PICTURES:
+        raise ValueError(f"with --compare, -o is a picture: end {out} in {', '.join(PICTURES)}")
     check_outputs([out], paths)
     a, b = map(read_results, paths)
     table = comparison_table(a, b)

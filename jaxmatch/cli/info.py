@@ -13,7 +13,7 @@ from jaxmatch.models.fitted import FittedModel
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_PICTURES = (".png", ".pdf", ".svg")
+PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(options: Namespace) -> None:
@@ -26,8 +26,8 @@ def run(options: Namespace) -> None:
 
 def check_picture(path: Path | None) -> None:
     """Refuse, before any work, a picture that cannot be drawn."""
-    if path and path.suffix.lower() not in _PICTURES:
-        raise ValueError(f"--plot {path}: the name must end in {', '.join(_PICTURES)}")
+    if path and path.suffix.lower() not in PICTURES:
+        raise ValueError(f"--plot {path}: the name must end in {', '.join(PICTURES)}")
 
 
 def write_picture(figure: "Figure", path: Path) -> None:

@@ -131,7 +131,9 @@ def _parser() -> argparse.ArgumentParser:
         default="auto",
         help="such as rational, table, switched, neural, compact or paper (default: auto)",
     )
-    _add_levels(add)
+    add("--levels", action="append", default=[], metavar="NAME=LEVELS", help="a stepped control: "
+        "Cp=32 for 32 even levels over the measured range, Cp=0:0.5:10 for start:step:stop, or "
+        "Cp=0.5,1.2,2.7; repeat it for each control")  # fmt: skip
     add("--delay", metavar="T1,T2", help="each port's one-way delay, such as 4.3ns,5.2ns "
         "(default: estimated)")  # fmt: skip
     add("--plot", type=Path, metavar="FILE", help=_ERROR_PLOT_HELP)
@@ -183,14 +185,3 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=_count, metavar="N", help="stretch or shorten the recipe")
     add("--points", type=_count, default=501, metavar="N", help="along each control (501)")
     return parser
-
-
-def _add_levels(add: Any) -> None:
-    add(
-        "--levels",
-        action="append",
-        default=[],
-        metavar="NAME=LEVELS",
-        help="a stepped control: Cp=32 for 32 even levels over the measured range, "
-        "Cp=0:0.5:10 for start:step:stop, or Cp=0.5,1.2,2.7; repeat it for each control",
-    )
