@@ -65,7 +65,7 @@ def match_batch(
         limit: The |Γ| under which a match complies, `(...)`. It decides the status only.
         devices: JAX devices to spread the batch over, and to hold the result. The default is
             where the inputs are.
-        pool: How much of the batch a device works on at once.
+        pool: How much of the batch a device works on at once. The default suits the device.
 
     Examples:
         >>> import jaxmatch as jm

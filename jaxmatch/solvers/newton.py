@@ -38,8 +38,8 @@ class Newton(Solver):
 
     It starts from the inverse network's answer if the model has one. Without one, or where that
     leads to no match, it descends from the best few points of a coarse grid, and so returns the
-    best setting in range for a load that cannot be matched. An iteration counts as 1 + K
-    evaluations.
+    best setting in range for a load that cannot be matched. After an inverse those descents
+    share 8 K steps, in proportion to `iterations`. An iteration counts as 1 + K evaluations.
 
     On a `SwitchedModel` it tries every word instead, and descends only along continuous controls.
 
