@@ -115,6 +115,8 @@ def wrapped(model, *names, **own):
                 return getattr(self.inner, name)
             raise AttributeError(name)
 
+    if "*" in names:
+        del Wrapper.s_params
     return Wrapper(model)
 
 

@@ -76,7 +76,8 @@ def _compiled(*signature: Any) -> threading.Event:
 def collector_paused() -> Iterator[None]:
     """For tracing, whose many new objects would start a search of the whole heap for garbage."""
     running = gc.isenabled()
-    gc.disable()
+    if running:
+        gc.disable()
     try:
         yield
     finally:

@@ -20,7 +20,7 @@ from jaxmatch.study.tables import Table
 
 _MOST_WEAK_PLACES = 4
 _ENDINGS = {
-    "measurements": r"\.([syz]\d+p|ts|csv|tsv|mdf|mdif|cti|citi)",
+    "measurements": r"\.([syzhg]\d+p|ts|tunx?|csv|tsv|mdf|mdif|cti|citi)",
     "a model": r"\.safetensors",
 }
 

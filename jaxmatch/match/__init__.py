@@ -1,7 +1,7 @@
 """The calls that find a tuner's setting.
 
 From here a call is checked and packed, then batched (`batching`), and then recovered, solved and
-judged (`pipeline`). Under a JAX transformation `derivatives` gives it its slopes.
+judged (`pipeline`). Under a JAX transformation `derivatives` differentiates it.
 """
 
 import jax
@@ -114,8 +114,8 @@ def match_load(
         ...     return jm.match_load(jm.ideal_l_network(), frequency, 0.5j).controls
         >>> [round(value, 2) for value in setting(1.8e9).tolist()]  # in pF
         [1.44, 5.7]
-        >>> slope = jax.jacrev(setting)(1.8e9)
-        >>> [round(1e9 * value, 2) for value in slope.tolist()]  # in pF per GHz
+        >>> jacobian = jax.jacrev(setting)(1.8e9)
+        >>> [round(1e9 * value, 2) for value in jacobian.tolist()]  # in pF per GHz
         [-0.8, -3.17]
     """
     inputs: Inputs = {"frequency": frequency, "gamma": gamma_load, "noise": 0.0}

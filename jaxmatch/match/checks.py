@@ -93,16 +93,16 @@ def check_options(goal: Goal, pool: Pool | None) -> None:
 
 
 def checked_seed(key: jax.Array | None) -> Any:
-    """The key's two words."""
+    """The key's two whole numbers."""
     if key is None:
         return _NO_SEED
     try:
-        words = jax.random.key_data(key)
+        data = jax.random.key_data(key)
     except TypeError:
-        words = None
-    if words is None or words.ndim != 1:
+        data = None
+    if data is None or data.ndim != 1:
         raise ValueError(f"key must be one JAX key, such as jax.random.key(0), got {key!r}")
-    return words[-2:] if is_traced(words) else np.asarray(words)[-2:]
+    return data[-2:] if is_traced(data) else np.asarray(data)[-2:]
 
 
 def _register(kind: type) -> None:

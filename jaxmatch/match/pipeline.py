@@ -215,7 +215,7 @@ def report(
         estimate, stray = _with_tolerance(model, found, controls)
     error = tuned_error(s, estimate, sigma, stray)
     status = judge(abs(gamma), error, estimate, row.limit)
-    # Across frequencies, one sure failure outweighs any doubt.
+    # Across frequencies, one sure failure outweighs any uncertain point.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
     return {
         "gamma": jnp.where(valid, gamma.complex(), 1),

@@ -64,6 +64,10 @@ def abilities(model: Model) -> Abilities:
 
     # A user's model may well use "switched" and "network" for things of its own.
     lumped, switched = bool(member("lumped")), member("switched", SwitchedModel)
+    # The search over words never calls `s_params`, so a wrapper with its own must ask for it.
+    same_s = getattr(model.s_params, "__self__", None) is switched or hasattr(
+        type(model), "switched"
+    )
     return Abilities(
         accuracy=member("accuracy"),
         measured_setting=member("measured_setting"),
@@ -71,7 +75,7 @@ def abilities(model: Model) -> Abilities:
         cables=member("cables"),
         lumped=lumped,
         fraction=member("fraction") if lumped else None,
-        switched=switched if switched and switched.domain == model.domain else None,
+        switched=switched if switched and same_s and switched.domain == model.domain else None,
         network=member("network", TrainedNetwork),
         quick_compile=bool(member("quick_compile")),
     )

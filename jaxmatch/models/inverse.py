@@ -26,6 +26,10 @@ class WithInverse:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
         return self.model.s_params(frequency, controls)
 
+    @property
+    def switched(self) -> Any:
+        return abilities(self.model).switched
+
     def __getattr__(self, name: str) -> Any:
         if name not in Abilities._fields:
             raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")

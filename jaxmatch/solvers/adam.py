@@ -12,7 +12,7 @@ from jaxmatch.solvers.base import THRESHOLD, Solver, Step, check_settings
 from jaxmatch.solvers.problem import Problem
 
 
-class Descent(NamedTuple):
+class AdamState(NamedTuple):
     """The paper's θ, the gradient there, m, v and t."""
 
     position: Float[Array, " K"]
@@ -60,10 +60,10 @@ class Adam(Solver):
         zeros = jnp.zeros(len(problem.domain.controls))
         middle = problem.setting(zeros + 0.5)
         cost, gradient = jax.value_and_grad(problem.cost)(middle)
-        state = Descent(middle, gradient, zeros, zeros, jnp.zeros(()))
+        state = AdamState(middle, gradient, zeros, zeros, jnp.zeros(()))
         return Step(state, middle, cost < self.threshold, evaluations=1)
 
-    def step(self, problem: Problem, state: Descent, key: jax.Array) -> Step:
+    def step(self, problem: Problem, state: AdamState, key: jax.Array) -> Step:
         lower, upper = real_array(problem.domain.lower), real_array(problem.domain.upper)
         gradient, time = jnp.nan_to_num(state.gradient), state.time + 1
         mean = self.b1 * state.mean + (1 - self.b1) * gradient
@@ -73,5 +73,5 @@ class Adam(Solver):
         position = jnp.clip(position, lower, upper)
         # One pass gives the stop test its cost, and the next step its gradient.
         cost, gradient = jax.value_and_grad(problem.cost)(position)
-        state = Descent(position, gradient, mean, square, time)
+        state = AdamState(position, gradient, mean, square, time)
         return Step(state, position, cost < self.threshold, evaluations=2)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from flax import struct
 
-from jaxmatch.domain import Model
+from jaxmatch.domain import Model, real_array
 from jaxmatch.models.abilities import abilities
 from jaxmatch.solvers.base import THRESHOLD, Solver, check_settings
 from jaxmatch.solvers.ims import InverseGuess, has_inverse
@@ -83,7 +83,8 @@ class Newton(Solver):
         short = jnp.minimum(self.iterations, _POLISH_ITERATIONS)
         iterations = jnp.where(polish, short, self.iterations)
         # Later steps help only loads beyond the rim, and a whole batch waits for those few rows.
-        steps = _STEPS_PER_CONTROL * count * self.iterations // Newton.iterations
+        shared = real_array(self.iterations) * (_STEPS_PER_CONTROL * count) / Newton.iterations
+        steps = jnp.maximum(jnp.round(shared), real_array(self.iterations) + 1)
         return [
             CoarseStarts(jnp.where(polish, jnp.inf, self.threshold), rarity=2 * _RARITY),
             Descend(self.threshold, iterations, polish, steps=steps, rarity=_RARITY),

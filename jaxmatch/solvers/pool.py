@@ -63,7 +63,7 @@ class Pool:
     def buckets(self, model: Model, demand: Demand, length: int) -> list[Bucket]:
         """The buckets for a batch of `length` scenarios, largest first."""
         most = self._most_slots(model, demand.width, length)
-        least = max(1, int(self.least) // demand.width)
+        least = max(1, int(min(self.least / demand.width, length)))
         shrunk = (_LANES * math.ceil(length / each / _LANES) for each in demand.shrinks)
         sizes = sorted({most, *(min(most, max(least, size)) for size in shrunk)}, reverse=True)
         buckets = []
@@ -78,6 +78,8 @@ class Pool:
     def _most_slots(self, model: Model, width: int, length: int) -> int:
         looked_up = set(map(id, jax.tree.leaves(abilities(model).accuracy)))
         weights = [leaf for leaf in jax.tree.leaves(model) if id(leaf) not in looked_up]
+        # A switched model's accuracy borrows its network, which does take memory for each row.
+        weights += [switched.network.matrix] if (switched := abilities(model).switched) else []
         widest = max([32, *(size for leaf in weights for size in getattr(leaf, "shape", ()))])
         # A gradient keeps about eight float32 copies of the widest layer alive.
         rows = min(self.memory // (32 * widest), self.rows or self.memory)

@@ -92,6 +92,7 @@ def test_levels_and_one_setting_for_two_bands(tmp_path, capsys):
         (["fit", ANTENNA, "-o", "model"], "antenna.s1p"),
         (["fit", SWEEPS, "-o", "nowhere/model"], "does not exist"),
         (["fit", SWEEPS, "-o", "cp=1.s2p"], "named like measurements"),
+        (["fit", SWEEPS, "-o", "other.tun"], "named like measurements"),
         (["fit", SWEEPS, "-o", "model", "--levels", "Cp=0:0:1"], "START:STEP:STOP"),
         (["match", "compact", ANTENNA, "-o", ANTENNA], "also an input"),
         (["match", "compact", ANTENNA, "--plot", "match.doc"], ".png"),

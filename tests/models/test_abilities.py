@@ -155,3 +155,9 @@ def test_flax_stores_every_kind(name):
     restored = serialization.from_bytes(blank, serialization.to_bytes(model))
     jax.tree.map(np.testing.assert_array_equal, restored, model)
     jax.tree.map(np.testing.assert_array_equal, restored.accuracy, model.accuracy)
+
+
+def test_a_wrapper_with_an_s_of_its_own_is_not_searched_as_the_switched_model_inside():
+    model = stored("switched")
+    assert abilities(wrapped(model, "*")).switched is model
+    assert abilities(wrapped(model, "switched", "accuracy")).switched is None

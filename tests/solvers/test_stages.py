@@ -86,3 +86,11 @@ def test_the_cost_across_frequencies_and_where_a_model_gives_nan(across, combine
     problem = Problem(Reactance(), frequency, Pair.of(loads), Goal(across=across))
     expected = combine(abs(numpy_gamma(numpy_s(Reactance(), 2e9, np.ones(1)), loads)))
     np.testing.assert_allclose(problem.cost(jnp.array([[1], [np.nan]])), [expected, np.inf], 1e-5)
+
+
+def test_any_number_of_iterations_leaves_the_descents_after_an_inverse_room_to_move(compact):
+    def updates(iterations):
+        solver = jm.solvers.Newton(iterations=iterations)
+        return jm.match_load(compact, 1.8e9, random_loads(200), solver=solver).iterations.max()
+
+    assert 0 == updates(0) < updates(1) < updates(12) <= updates(10**9)

@@ -150,7 +150,7 @@ def _run(
 ) -> Any:
     """The result of the program's last phase, given those of any `earlier` phases.
 
-    `header` has the key's two words, the count of real rows and the first one's index.
+    `header` has the key's two numbers, the count of real rows and the first one's index.
     """
     mesh: Mesh | None = program.mesh
     padded = program.shape is None

@@ -1,5 +1,6 @@
 """Bounded Levenberg-Marquardt descents."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -51,7 +52,7 @@ class Descend(Loop):
     iterations: ArrayLike
     polish: ArrayLike = False
     keep_levels: bool = False
-    steps: ArrayLike = 2**30
+    steps: ArrayLike = math.inf
     rarity: int = Loop.rarity
     unrolled: bool = False
 
@@ -71,7 +72,7 @@ class Descend(Loop):
     def step(self, problem: Problem, search: Search, state: tuple[_Attempt, jax.Array]) -> Progress:
         attempt, taken = state
         search, attempt, done = self._advance(problem, search, attempt)
-        return Progress(search, (attempt, taken + 1), done | (taken + 1 >= self.steps))
+        return Progress(search, (attempt, taken + 1), done | (real_array(taken + 1) >= self.steps))
 
     def _advance(self, problem: Problem, search: Search, state: _Attempt) -> Progress:
         last = state.descent
