@@ -21,6 +21,8 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # Tracing makes millions of objects that live on, and each full collection visits them all.
+    gc.set_threshold(100_000, 20, 100)
     # The workers fill the cores, and BLAS threads that spin for a busy core slow a fit severalfold.
     if config.getoption("numprocesses", None):
         os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -37,7 +38,10 @@ def costs_here(chip: str, names: list[str]) -> dict[str, dict[str, Any]]:
         function, arguments = CALLS[name]()
         run = run_counted(function, *arguments)
         cost = chips.cost(chip, run, chips.compile_for(chip, run))
-        print(f"{chip}, {name}: most in {dict(cost.kinds.most_common(5))}", file=sys.stderr)
+        summary = f"{cost.turns} turns, {cost.kernels} kernels, {cost.cycles} cycles"
+        print(
+            f"{chip}, {name}: {summary}; most in {dict(cost.kinds.most_common(5))}", file=sys.stderr
+        )
         found[name] = vars(cost) | {"unpriced": cost.unpriced.total()}
     return found
 
@@ -64,8 +68,9 @@ def main() -> None:
         return
     if not (options.gpu and options.tpu):
         parser.error("give --gpu and --tpu, as `make accelerators` does")
-    gpu = costs_from(options.gpu, "gpu", options.only)
-    tpu = costs_from(options.tpu, "tpu", options.only)
+    with ThreadPoolExecutor() as threads:
+        pythons = options.gpu, options.tpu
+        gpu, tpu = threads.map(costs_from, pythons, ("gpu", "tpu"), [options.only] * 2)
     rows = [
         [
             name,
