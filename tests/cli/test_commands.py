@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.cli import main as cli
+from jaxmatch.cli.arguments import make_parser
+from jaxmatch.cli.arguments.matching import SOLVERS
 from jaxmatch.cli.fit import parse_levels
 from jaxmatch.cli.main import main
 from jaxmatch.cli.match import parse_band
@@ -124,8 +125,8 @@ def test_a_read_only_file_is_kept(tmp_path, monkeypatch, capsys):
 
 
 def test_the_command_line_offers_what_python_does():
-    assert set(cli._SOLVERS) == set(choose._BY_NAME)
-    assert cli._parser().parse_args(["match", "model", "data"]).limit == LIMIT
+    assert set(SOLVERS) == set(choose._BY_NAME)
+    assert make_parser().parse_args(["match", "model", "data"]).limit == LIMIT
 
 
 def test_arguments_are_parsed():
