@@ -1,0 +1,17 @@
+"""Pictures of models and matches. Each takes an optional Matplotlib axis, and returns it."""
+
+from jaxmatch.plot.charts import smith
+from jaxmatch.plot.matches import reflection, settings
+from jaxmatch.plot.models import loss_curves, model_error, predicted_against_true
+from jaxmatch.plot.statistics import compliance_curves, ecdf
+
+__all__ = [
+    "compliance_curves",
+    "ecdf",
+    "loss_curves",
+    "model_error",
+    "predicted_against_true",
+    "reflection",
+    "settings",
+    "smith",
+]
