@@ -1,32 +1,43 @@
-import nbclient
 import nbformat
 import pytest
 
-from tests.helpers import ROOT
+from notebooks.refresh import NOTEBOOKS, code_cells, execute, is_fresh
 
-NOTEBOOKS = sorted((ROOT / "notebooks").glob("*.ipynb"))
 # Every cell runs, but with less of the work whose amount changes no call.
 SHORTER = {
     "2_the_paper": {"steps=6_000": "steps=600", "steps=3_000": "steps=300"},
     "4_benchmark": {"--quick": "--quick --case ims"},
 }
+each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 
 
-def test_the_notebooks_install_alike():
-    assert len({nbformat.read(path, 4).cells[0].source for path in NOTEBOOKS}) == 1
+def draws(notebook):
+    outputs = [output for cell in code_cells(notebook) for output in cell.outputs]
+    return any("image/png" in output.get("data", {}) for output in outputs)
 
 
-@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_runs_and_draws(path, tmp_path, monkeypatch):
-    monkeypatch.delenv("MPLBACKEND", raising=False)
+def test_each_notebook_has_its_title_and_then_the_same_installer():
+    titles, installers = zip(*(nbformat.read(path, 4).cells[:2] for path in NOTEBOOKS), strict=True)
+    assert all(cell.cell_type == "markdown" and cell.source.startswith("# ") for cell in titles)
+    [installer] = {cell.source for cell in installers}
+    assert "pip install" in installer
+
+
+@each_notebook
+def test_the_saved_outputs_come_from_the_present_code(path):
     notebook = nbformat.read(path, 4)
-    code = [cell for cell in notebook.cells if cell.cell_type == "code"]
+    assert is_fresh(notebook), "run python -m notebooks.refresh"
+    assert draws(notebook)
+    code_cells(notebook)[-1].source += "\n1"
+    assert not is_fresh(notebook)
+
+
+@each_notebook
+def test_a_notebook_runs_and_draws(path, tmp_path):
+    notebook = nbformat.read(path, 4)
     for usual, shorter in SHORTER.get(path.stem, {}).items():
-        [cell] = [each for each in code if usual in each.source]
+        [cell] = [each for each in code_cells(notebook) if usual in each.source]
         cell.source = cell.source.replace(usual, shorter)
-    nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
-    ).execute()
+    execute(notebook, tmp_path)
     nbformat.write(notebook, tmp_path / path.name)
-    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert draws(notebook)
