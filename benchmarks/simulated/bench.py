@@ -1,5 +1,6 @@
 """A simulated bench: sweep a NumPy tuner, and judge a model's matches on that tuner."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,9 @@ from jaxmatch.fitting.datasets import even_settings, state_grid
 from jaxmatch.match import LIMIT, match_load
 from jaxmatch.measurements import Sweep
 from jaxmatch.result import Status
+
+# (generator, count) -> reflections
+Loads = Callable[[np.random.Generator, int], np.ndarray]
 
 _LARGEST_LOAD = 0.8
 _BRUTE_FORCE_SETTINGS = 40_000
@@ -60,15 +64,31 @@ def even_states(domain: Domain, points: int) -> np.ndarray:
     return state_grid([even_settings(control, points) for control in domain.controls])
 
 
+def any_loads(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Uniform within |Γ| 0.8."""
+    return _LARGEST_LOAD * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+
+
+def plasma_loads(rng: np.random.Generator, count: int) -> np.ndarray:
+    """1 to 3 ohm, with up to 60 ohm of capacitive reactance."""
+    ohms = rng.uniform(1, 3, count) - 1j * rng.uniform(0, 60, count)
+    return (ohms - 50) / (ohms + 50)
+
+
 def match_on(
-    tuner: Tuner, model: Model, count: int = 600, seed: int = 0, among: np.ndarray | None = None
+    tuner: Tuner,
+    model: Model,
+    count: int = 600,
+    seed: int = 0,
+    among: np.ndarray | None = None,
+    loads: Loads = any_loads,
 ) -> Outcome:
-    """Match loads uniform within |Γ| 0.8, anywhere in the band or `among` some frequencies."""
+    """Match random loads, anywhere in the band or `among` some frequencies."""
     rng = np.random.default_rng(seed)
     frequency = (
         rng.uniform(*model.domain.band, count) if among is None else rng.choice(among, count)
     )
-    load = _LARGEST_LOAD * np.sqrt(rng.random(count)) * np.exp(2j * np.pi * rng.random(count))
+    load = loads(rng, count)
     result = match_load(model, frequency, load)
     true = _magnitude(tuner(frequency, np.asarray(result.controls, float)), load)
     bound = np.abs(result.gamma) + np.asarray(result.gamma_error)
