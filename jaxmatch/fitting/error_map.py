@@ -18,7 +18,7 @@ from jaxmatch.fitting.coverage import wide_gaps
 from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.fitting.job import Job
 from jaxmatch.measurements import Sweep
-from jaxmatch.models.accuracy import UNKNOWN, Accuracy, ErrorMap
+from jaxmatch.models.accuracy import SURVEYED, UNKNOWN, Accuracy, ErrorMap, Survey
 
 # Both take frequencies (F,) and, for each control, settings; M is every combination of those.
 # S without the delays, (F, M, 2, 2).
@@ -50,6 +50,8 @@ class Evidence(NamedTuple):
         growth: Otherwise, the power of the distance from the measured states by which misfits
             grow. It may be lower if the variances allow for that distance too.
         follows_frequency: Whether the model says anything between the measured frequencies.
+        file_error: The RMS of the errors of single files, which the fit took out.
+        steep: For each control, further settings to probe, where the model changes quickly.
     """
 
     held_out: Sweep
@@ -59,6 +61,8 @@ class Evidence(NamedTuple):
     exact: bool = False
     growth: float = 2.0
     follows_frequency: bool = True
+    file_error: float = 0.0
+    steep: Sequence[np.ndarray] = ()
 
 
 def assess(job: Job, evidence: Evidence) -> Accuracy:
@@ -86,6 +90,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
         axes = [
             _probes(*each, cells, len(box.T)) for each in zip(domain.controls, box.T, strict=True)
         ]
+        axes = list(map(np.union1d, axes, evidence.steep)) or axes
         states = state_grid(axes)
         probes = np.array([_probe_frequencies(measured, *edges[n : n + 2]) for n in chosen])
         frequency, place = np.unique(probes, return_inverse=True)
@@ -123,6 +128,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
         jnp.float32(mean_absolute_error(evidence.held_out.s)),
         jnp.float32(sigma),
         map=ErrorMap(*(jnp.asarray(field, jnp.float32) for field in fields)),
+        survey=_survey(job, evidence),
     )
 
 
@@ -135,6 +141,14 @@ def disagreement(model: Lattice, others: Iterable[Lattice]) -> Variance:
         return np.mean([power(rival(frequency, axes) - s) for rival in rivals], axis=0)
 
     return variance
+
+
+def _survey(job: Job, evidence: Evidence) -> Survey:
+    first_rows = np.unique(state_numbers(job.sweep), return_index=True)[1]
+    rows = np.resize(np.random.default_rng(0).permutation(first_rows), SURVEYED)
+    misfit = 0.0 if evidence.exact else own_error(evidence.held_out.s, evidence.noise)
+    fields = job.sweep.controls[rows], min(evidence.noise, UNKNOWN), evidence.file_error, misfit
+    return Survey(*(jnp.asarray(field, jnp.float32) for field in fields))
 
 
 class _Neighbours:

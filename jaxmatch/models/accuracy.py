@@ -11,6 +11,7 @@ from jaxmatch.domain import ArrayLike, real_array
 UNKNOWN = 1.0
 # From here up, the error takes a good part of the usual limit on |Γ|.
 WEAK = 0.01
+SURVEYED = 512
 
 
 @struct.dataclass
@@ -60,6 +61,24 @@ class ErrorMap:
 
 
 @struct.dataclass
+class Survey:
+    """What was measured, and what the fit made of it. It explains the error, and adds nothing.
+
+    Attributes:
+        states: `(SURVEYED, K)`: the measured states, repeated or thinned to that one length, so
+            that a model of more states does not compile again.
+        noise: σ of the measurements' noise.
+        file_error: The RMS of the errors that differ from file to file, as from drift.
+        misfit: The RMS error on held-out states beyond the noise; zero if the fit is exact.
+    """
+
+    states: jax.Array
+    noise: jax.Array
+    file_error: jax.Array
+    misfit: jax.Array
+
+
+@struct.dataclass
 class Accuracy:
     """Errors in S. They are leaves, so that a refitted model does not compile again.
 
@@ -74,6 +93,7 @@ class Accuracy:
             stretch that was not measured, and the further RMS error that its middle may have.
         map: Where the error is larger than `sigma`.
         set_aside: `(M, K)`: the measured states that contradicted the others, if any.
+        survey: What was measured. A file of format 1 or 2 has none.
     """
 
     held_out_mae: jax.Array
@@ -81,6 +101,7 @@ class Accuracy:
     gaps: jax.Array | None = None
     map: ErrorMap | None = None
     set_aside: jax.Array | None = None
+    survey: Survey | None = None
 
     def sigma_at(self, frequency: ArrayLike, controls: ArrayLike | None = None) -> jax.Array:
         """The RMS error at `frequency` `(...)` in Hz and `controls` `(..., K)`.
