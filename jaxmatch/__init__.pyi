@@ -30,6 +30,7 @@ from .measurements import Sweep as Sweep
 from .models.network import Architecture as Architecture
 from .models.neural import NeuralModel as NeuralModel
 from .models.rational import RationalModel as RationalModel
+from .models.reverse import reverse as reverse
 from .models.switched import SwitchedModel as SwitchedModel
 from .models.table import TableModel as TableModel
 from .reflection import input_reflection as input_reflection

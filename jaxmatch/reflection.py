@@ -42,6 +42,32 @@ class TwoPort(NamedTuple):
     def transducer_gain(self, load: Pair) -> jax.Array:
         return (self.s21 / (1 - self.s22 * load)).power() * (1 - load.power())
 
+    def seen_from(self, target: Pair | None) -> "TwoPort":
+        """S for the power waves of a source of reflection conj(T) on port 1; itself for None.
+
+        It is S behind the lossless two-port [[-T, t], [t, conj(T)]], where t² = 1 - |T|². So its
+        input reflection is the `mismatch`, and its gain is from that source.
+        """
+        if target is None:
+            return self
+        loop = Pair.of(1) / (1 - target.conj() * self.s11)
+        through = loop * jnp.sqrt(1 - target.power())
+        echo = self.s12 * self.s21 * target.conj() * loop
+        s11 = (self.s11 - target) * loop
+        return TwoPort(s11, self.s12 * through, self.s21 * through, self.s22 + echo)
+
+    def reversed(self) -> "TwoPort":
+        """With the ports exchanged."""
+        return TwoPort(self.s22, self.s21, self.s12, self.s11)
+
+
+def mismatch(gamma: Pair, target: Pair | None) -> Pair:
+    """(Γ - T) / (1 - conj(T) Γ), or Γ for None: what a source of reflection conj(T) gets back.
+
+    It is the power-wave reflection of Kurokawa, IEEE Trans. MTT 13 (1965), but for a fixed phase.
+    """
+    return gamma if target is None else (gamma - target) / (1 - target.conj() * gamma)
+
 
 def input_reflection(s: ArrayLike, gamma_load: ArrayLike) -> jax.Array:
     """The reflection at port 1, S11 + S12 S21 ΓL / (1 - S22 ΓL).

@@ -35,7 +35,8 @@ class MatchResult(NamedTuple):
 
     Attributes:
         controls: The new setting, `(..., K)`: finite, in range and on the levels.
-        gamma: The complex input reflection that the model predicts there.
+        gamma: The complex input reflection that the model predicts there; with a target, the
+            mismatch to it.
         gamma_load: The load that was solved for: given, or recovered from the reading. A
             reading that says nothing of the load gives 0, whose setting lets the next one see it.
         evaluations: Forward passes that this scenario used to find its setting, load recovery

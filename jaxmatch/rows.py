@@ -25,6 +25,8 @@ PLAUSIBLE = 1.5
 POSITIVE, FINITE = float(np.finfo(np.float32).tiny), float(np.finfo(np.float32).max)
 # A reflection up to this has a finite square.
 _SQUARABLE = 1e19
+# A source on the rim gives no power, and nearer to it than this float32 loses 1 - |T|².
+LARGEST_TARGET = 0.9999
 
 Row = TypeVar("Row", bound=NamedTuple)
 # An input as real arrays of one shape, its lines: one for a number, two for Γ, K for a setting.
@@ -154,8 +156,14 @@ class Controls(Check):
         return f"with a setting out of range ({'; '.join(map(str, domain.controls))})"
 
 
+TARGET = Reflection(
+    "with a target that is no passive reflection (for Z ohm, give (Z - 50) / (Z + 50))",
+    highest=LARGEST_TARGET,
+)
+
+
 class Rows(NamedTuple):
-    """The matcher's N scenarios, or one. Across P frequencies, the first two fields are `(N, P)`.
+    """The matcher's N scenarios, or one. Across P frequencies, frequency and each Γ are `(N, P)`.
 
     Attributes:
         frequency: In Hz.
@@ -164,6 +172,7 @@ class Rows(NamedTuple):
         noise: The reading's σ.
         controls: The present setting, `(N, K)`.
         tolerance: The σ of the parts' relative errors, if it was given.
+        target: The reflection that port 1 should present, unless that is zero.
     """
 
     frequency: Annotated[jax.Array, Frequency()]
@@ -172,6 +181,7 @@ class Rows(NamedTuple):
     noise: Annotated[jax.Array, Check("with a negative noise")]
     controls: Annotated[jax.Array | None, Controls()] = None
     tolerance: Annotated[jax.Array | None, Check("with a negative tolerance")] = None
+    target: Annotated[Pair | None, TARGET] = None
 
 
 @cache
@@ -254,6 +264,14 @@ def numbers(name: str, values: Any, kinds: str = "biuf") -> Any:
         wanted = "numbers" if "c" in kinds else "real numbers"
         raise ValueError(f"{name} must hold {wanted}, got {values.dtype}")
     return values
+
+
+def unless_zero(target: Any) -> Any:
+    """A target, or None for a plain zero, which then costs nothing."""
+    if target is None:
+        return None
+    target = numbers("target", target, "biufc")
+    return None if not is_traced(target) and target.ndim == 0 and target == 0 else target
 
 
 def _present(row: NamedTuple) -> list[tuple[str, Check, Any]]:

@@ -17,6 +17,7 @@ from jaxmatch.match.derivatives import differentiable_batch
 from jaxmatch.match.packing import Inputs, pack, warn_of_bad_rows
 from jaxmatch.models.abilities import abilities, warn_if_hiding
 from jaxmatch.result import MatchResult
+from jaxmatch.rows import unless_zero
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver, named_solver
 from jaxmatch.solvers.closed_form import ClosedForm
@@ -32,6 +33,7 @@ def match_batch(
     gamma_in: ArrayLike,
     controls: ArrayLike,
     *,
+    target: ArrayLike = 0,
     solver: str | Solver = "auto",
     key: jax.Array | None = None,
     noise: ArrayLike = 0.0,
@@ -48,13 +50,17 @@ def match_batch(
     call again.
 
     It works under `jax.jit`, `jax.vmap` and `jax.shard_map`. The result has first derivatives with
-    respect to the reading, the frequency, the present setting and the model's leaves.
+    respect to the reading, the frequency, the present setting, the target and the model's leaves.
 
     Args:
         model: The tuner: a circuit, a fitted model, or any pytree with `s_params` and `domain`.
         frequency: `(...)` in Hz.
         gamma_in: The complex reflection read at port 1, `(...)`.
         controls: The setting at which it was read, `(..., K)`, in the tuner's units.
+        target: The reflection T that port 1 should present, `(...)`; for a source of reflection
+            Γs, conj(Γs). Then `gamma`, its error, the limit and the status are of the mismatch
+            (Γin - T) / (1 - conj(T) Γin), and `gain` is from that source. A reading is still Γin
+            at 50 ohm. "ims" and "ideal" refuse a target.
         solver: "auto", "newton", "closed_form", "ims", "sapso", "adam", "grid", "ideal", or an
             object from `jaxmatch.solvers`, or a `Solver` of your own.
         key: Seeds SAPSO; the default is `jax.random.key(0)`.
@@ -80,8 +86,13 @@ def match_batch(
     if controls is None:
         raise ValueError("controls must be the present setting; for a known load use match_load")
     inputs: Inputs = {"frequency": frequency, "gamma": gamma_in, "controls": controls}
-    inputs |= {"noise": noise, "limit": limit, "tolerance": tolerance}
-    return _match(model, inputs, solver, key, Goal(objective), devices, pool)
+    inputs |= {
+        "noise": noise,
+        "limit": limit,
+        "tolerance": tolerance,
+        "target": unless_zero(target),
+    }
+    return _match(model, inputs, solver, key, _goal(inputs, objective), devices, pool)
 
 
 def match_load(
@@ -89,6 +100,7 @@ def match_load(
     frequency: ArrayLike,
     gamma_load: ArrayLike,
     *,
+    target: ArrayLike = 0,
     solver: str | Solver = "auto",
     key: jax.Array | None = None,
     objective: str = "reflection",
@@ -105,8 +117,9 @@ def match_load(
         frequency: `(...)` in Hz.
         gamma_load: The load's complex reflection, `(...)`.
         across: "worst" or "mean" finds one setting for all P frequencies on the inputs' last
-            axis, such as a channel or several bands. Then `gamma`, `gamma_load`, `gamma_error`
-            and `gain` are `(..., P)`, the rest lose that axis, and `OK` means every point.
+            axis, such as a channel or several bands. A target has that axis too. Then `gamma`,
+            `gamma_load`, `gamma_error` and `gain` are `(..., P)`, the rest lose that axis, and
+            `OK` means every point.
 
     Examples:
         >>> import jax, jaxmatch as jm
@@ -119,8 +132,12 @@ def match_load(
         [-0.8, -3.17]
     """
     inputs: Inputs = {"frequency": frequency, "gamma": gamma_load, "noise": 0.0}
-    inputs |= {"limit": limit, "tolerance": tolerance}
-    return _match(model, inputs, solver, key, Goal(objective, across), devices, pool)
+    inputs |= {"limit": limit, "tolerance": tolerance, "target": unless_zero(target)}
+    return _match(model, inputs, solver, key, _goal(inputs, objective, across), devices, pool)
+
+
+def _goal(inputs: Inputs, objective: str, across: str | None = None) -> Goal:
+    return Goal(objective, across, has_target=inputs["target"] is not None)
 
 
 def _match(

@@ -1,7 +1,8 @@
 """How the best setting moves when the problem does, by the implicit function theorem.
 
 The answer u, in shares of each range, meets a condition F(u, θ) = 0, where θ is the frequency, the
-load and the model. The condition goes on holding as θ moves, so ∂F/∂u du + ∂F/∂θ dθ = 0:
+load, the target and the model. The condition goes on holding as θ moves, so
+∂F/∂u du + ∂F/∂θ dθ = 0:
 
     at a root of Γ         du = −J⁺ (∂Γ/∂θ) dθ,   J = ∂Γ/∂u
     at any other minimum   du = −H⁻¹ (∂g/∂θ) dθ,  in `minima`
@@ -30,7 +31,7 @@ from jaxmatch.backend.trees import select, varying_like
 from jaxmatch.domain import Domain, Model
 from jaxmatch.match.minima import differential, moves_of_minima
 from jaxmatch.match.pipeline import Recovered, Trial, find_load, report, try_present, try_setting
-from jaxmatch.reflection import TwoPort
+from jaxmatch.reflection import TwoPort, mismatch
 from jaxmatch.rows import Rows, cleaned
 from jaxmatch.solvers.pool import Demand, Pool
 from jaxmatch.solvers.problem import Goal, Problem
@@ -97,9 +98,10 @@ def local_matcher(
         # With u held: (∂S/∂θ) dθ, and (∂Γ/∂θ) dθ.
         held = jax.vmap(partial(try_setting, model))(rows.frequency, controls)
         tuned = _known_as(known.tuned, _Tuned.of(held))
-        d_gamma = differential(tuned.s.input_reflection(load))
+        d_gamma = differential(mismatch(tuned.s.input_reflection(load), rows.target))
 
-        problems, u = Problem(model, rows.frequency, load, goal), _shares(domain, controls)
+        problems = Problem(model, rows.frequency, load, goal, rows.target)
+        u = _shares(domain, controls)
         at_minima = moves_of_minima(problems, u, known.finite & ~known.is_root, continuous, pool)
         columns = list(controls.T)
         for c, k in enumerate(np.flatnonzero(continuous).tolist()):
@@ -146,8 +148,9 @@ def _linearised(
         estimate, tuned = find_load(row, present), _Tuned.of(at)
         partials = [_Tuned.of(Trial(*each)) for each in zip(*along, strict=True)]
         root: tuple[jax.Array, list[Pair]] = jnp.array(False), []
-        if goal == Goal() and len(partials) >= 2:
-            root = _root(tuned.s, [each.s for each in partials], estimate.load, u[continuous])
+        if goal.seeks_zero and len(partials) >= 2:
+            d_s = [each.s for each in partials]
+            root = _root(tuned.s, d_s, estimate.load, row.target, u[continuous])
         finite = valid & _all_finite((estimate.load, tuned, partials))
         informative = estimate.is_informative().all()
         return _Linearisation(finite, informative, present, tuned, partials, *root)
@@ -159,10 +162,10 @@ def _linearised(
 
 
 def _root(
-    s: TwoPort, partials: list[TwoPort], load: Pair, u: Float[Array, " C"]
+    s: TwoPort, partials: list[TwoPort], load: Pair, target: Pair | None, u: Float[Array, " C"]
 ) -> tuple[Bool[Array, ""], list[Pair]]:
     """Whether Γ has a root in range next to u; and the rows of J⁺ if so, or else zeros."""
-    gamma, d_gamma = jax.linearize(lambda s: s.input_reflection(load), s)
+    gamma, d_gamma = jax.linearize(lambda s: mismatch(s.input_reflection(load), target), s)
     free = ((u > 0) & (u < 1)).astype(u.dtype)
     inverse, det = pseudo_inverse([d_gamma(ds) * free[c] for c, ds in enumerate(partials)])
     is_root = (abs(gamma) < _NEARLY_ZERO) & (det > _SINGULAR)

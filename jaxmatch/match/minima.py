@@ -7,6 +7,7 @@ may be far from its value there. So a few damped Newton steps come first.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxtyping import Array, Bool, Float
 from jaxmatch.backend.queue import Work, work_off
 from jaxmatch.backend.trees import Partitioned, select, varying_like
 from jaxmatch.solvers.pool import Demand, Pool
-from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.problem import Problem
 from jaxmatch.solvers.stages.quadratic import (
     SOFTNESS,
     Damping,
@@ -54,16 +55,16 @@ def moves_of_minima(
     fixed = stop_gradient(Partitioned.of(problems)).whole()
     minima, inverse_hessians = _nearest_minima(fixed, u, wanted, continuous, pool)
 
-    def du(live: jax.Array, frequency: jax.Array, load: Any, u: Array, inverse: Array) -> Array:
+    def du(live: jax.Array, row: Problem, u: Array, inverse: Array) -> Array:
         # A row that is not live may be singular, so nothing may flow through it.
-        frequency, load = select(live, (frequency, load), (stop_gradient(frequency), load * 0))
-        problem = Problem(problems.model, frequency, load, problems.goal)
+        idle = replace(stop_gradient(row), load=row.load * 0)
+        problem = replace(select(live, row, idle), model=problems.model)
         g = jax.grad(_smooth_cost, argnums=1)(problem, jnp.where(live, u, 0.5))
         return jnp.where(live, -jnp.sum(inverse * differential(g)[None], axis=1), 0)
 
     demand = Demand(2 * problems.frequency[0].size, rarity=_BLOCKS)
     block = pool.buckets(fixed.model, demand, len(u))[0].slots
-    rows = problems.frequency, problems.load, minima, inverse_hessians
+    rows = _without_model(problems), minima, inverse_hessians
     return _map_wanted(du, rows, wanted & (inverse_hessians != 0).any(axis=(1, 2)), block, u)
 
 
@@ -77,22 +78,26 @@ def _nearest_minima(
 ) -> tuple[Float[Array, "N K"], Float[Array, "N K K"]]:
     """The minimum next to each wanted answer, and H⁻¹ there; or zero for H⁻¹, if there is none."""
 
-    def newton_step(row: tuple[Descent, jax.Array, Any]) -> tuple[Any, jax.Array]:
-        last, frequency, load = row
-        tried = _taylor(Problem(problems.model, frequency, load, problems.goal), last.trial)
+    def newton_step(state: tuple[Descent, Problem]) -> tuple[Any, jax.Array]:
+        last, row = state
+        tried = _taylor(replace(row, model=problems.model), last.trial)
         # So near the minimum, the cost falls by less than its rounding.
         better = tried.value <= last.quadratic.value * (1 + 4 * jnp.finfo(u.dtype).eps)
         descent, _ = last.advanced(tried, better, _DAMPING, (~continuous).tolist())
         longest = abs(jnp.stack(descent.trial) - jnp.stack(descent.unit)).max()
         done = (longest < _FINEST_MOVE) | (descent.iteration >= _MOST_STEPS)
-        return (descent, frequency, load), done
+        return (descent, row), done
 
     width = 2 * (1 + len(continuous)) * problems.frequency[0].size
     buckets = pool.buckets(problems.model, Demand(width, (1, 16), _RARITY, steps="few"), len(u))
     first = jax.vmap(lambda start: Descent.at(list(start), _DAMPING))(u)
-    rows = first, problems.frequency, problems.load
-    last = work_off(Work(newton_step), rows, wanted, buckets)[0]
+    last = work_off(Work(newton_step), (first, _without_model(problems)), wanted, buckets)[0]
     return jnp.stack(last.unit, axis=-1), jax.vmap(partial(_inverse_hessian, continuous))(u, last)
+
+
+def _without_model(problems: Problem) -> Problem:
+    """What is left has a row for each problem in every leaf."""
+    return replace(problems, model=None)  # type: ignore[arg-type]
 
 
 def _taylor(problem: Problem, u: list[jax.Array]) -> Quadratic:
@@ -127,7 +132,7 @@ def _inverse_hessian(
 def _smooth_cost(problem: Problem, u: Float[Array, " K"]) -> Float[Array, ""]:
     """A function with the cost's minima, and with its corners rounded off."""
     shortfall = problem.response(problem.setting(u)).shortfall
-    if problem.goal.across is None or problem.goal == Goal("gain", "mean"):
+    if problem.goal.across is None or problem.goal.averages_power:
         return shortfall.mean()
     magnitude = jnp.sqrt(abs(shortfall) + SOFTNESS**2)
     if problem.goal.across == "mean":

@@ -20,11 +20,12 @@ from jaxmatch.match.uncertainty import (
     LoadEstimate,
     estimate_load,
     judge,
+    mismatch_error,
     model_sigma,
     tuned_error,
 )
 from jaxmatch.models.abilities import abilities
-from jaxmatch.reflection import TwoPort
+from jaxmatch.reflection import TwoPort, mismatch
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.rows import Rows, cleaned
 from jaxmatch.solvers.base import Solver
@@ -120,7 +121,7 @@ def begin(batch: Batch) -> Begun:
         if opening is None:
             return Begun(found, None, {}, None)
         load = (found if believed is model else recover(believed, row)).estimate.load
-        problem = Problem(believed, found.row.frequency, load, batch.goal)
+        problem = Problem(believed, found.row.frequency, load, batch.goal, found.row.target)
         search = opening.apply(problem, _first_search(batch, found))
         # After an opening most settings stay, so their S is found while the rows are at hand.
         trial = try_setting(model, problem.frequency, search.controls)
@@ -135,11 +136,9 @@ def begin(batch: Batch) -> Begun:
 
 def solve(batch: Batch, begun: Begun) -> Solved:
     """Take the rows through the stages that they want."""
-    found, (_, stages) = begun.found, batch.stages()
-    search = jax.vmap(partial(_first_search, batch))(found)._replace(**begun.opened)
+    scenarios, (_, stages) = opened_scenarios(batch, begun), batch.stages()
+    search = scenarios.search
     if stages:
-        load = begun.believed or found.estimate.load
-        scenarios = Scenario(found.row.frequency, load, batch.places, found.valid, search)
         believed = batch.solver._believed_model(batch.model)
         search = run_stages(believed, batch.goal, batch.pool, batch.key, stages, scenarios)
     return Solved(search.controls, search.evaluations, search.iterations)
@@ -148,7 +147,7 @@ def solve(batch: Batch, begun: Begun) -> Solved:
 def finish(batch: Batch, begun: Begun, solved: Solved) -> MatchResult:
     """Judge each row's setting."""
     model, found, trials = batch.model, begun.found, begun.trial
-    controls = _settable(model, batch.goal, found, solved.controls)
+    controls = settable(model, batch.goal, found, solved.controls)
     states = found.row.frequency, controls
 
     def evaluate(state: tuple[jax.Array, jax.Array]) -> Trial:
@@ -175,6 +174,14 @@ def finish(batch: Batch, begun: Begun, solved: Solved) -> MatchResult:
 
 # The matcher. Each phase takes the batch, and the results of those before it.
 PHASES: tuple[Callable[..., Any], ...] = begin, solve, finish
+
+
+def opened_scenarios(batch: Batch, begun: Begun) -> Scenario:
+    """The rows as the solver's stages take them."""
+    row, valid, estimate = begun.found
+    search = jax.vmap(partial(_first_search, batch))(begun.found)._replace(**begun.opened)
+    load = begun.believed or estimate.load
+    return Scenario(row.frequency, load, row.target, batch.places, valid, search)
 
 
 def recover(model: Model, row: Rows) -> Recovered:
@@ -213,7 +220,8 @@ def report(
     stray = None
     if row.tolerance is not None:
         estimate, stray = _with_tolerance(model, found, controls)
-    error = tuned_error(s, estimate, sigma, stray)
+    error = mismatch_error(gamma, tuned_error(s, estimate, sigma, stray), row.target)
+    gamma = mismatch(gamma, row.target)
     status = judge(abs(gamma), error, estimate, row.limit)
     # Across frequencies, one sure failure outweighs any uncertain point.
     status = jnp.where((status == Status.NO_MATCH.value).any(), Status.NO_MATCH.value, status.max())
@@ -222,7 +230,7 @@ def report(
         "gamma_load": jnp.where(valid, estimate.load.complex(), 1),
         "status": jnp.where(valid, status, Status.INVALID.value),
         "gamma_error": jnp.where(valid, error, ANYWHERE),
-        "gain": jnp.where(valid, s.transducer_gain(estimate.load), 0),
+        "gain": jnp.where(valid, s.seen_from(row.target).transducer_gain(estimate.load), 0),
     }
 
 
@@ -245,7 +253,7 @@ def _with_tolerance(
     return select(seen, wider, estimate), sigmas[0]
 
 
-def _settable(model: Model, goal: Goal, found: Recovered, controls: jax.Array) -> jax.Array:
+def settable(model: Model, goal: Goal, found: Recovered, controls: jax.Array) -> jax.Array:
     """The answers `(N, K)` as settings that the tuner can take. An invalid row keeps its own."""
     controls = jnp.nan_to_num(controls)
     if (measured_setting := abilities(model).measured_setting) and not goal.across:

@@ -84,6 +84,19 @@ def tuned_error(
     return jnp.where((error < ANYWHERE) & (estimate.error() < ANYWHERE), error, ANYWHERE)
 
 
+def mismatch_error(gamma: Pair, error: jax.Array, target: Pair | None) -> jax.Array:
+    """How far the true mismatch to a target may lie from that of Γ, if Γ has this error.
+
+    With q = 1 - conj(T) Γ, an error δ moves it by (1 - |T|²) δ / (q (q - conj(T) δ)). At the
+    target that is δ / (1 - |T|²): five times δ at |T| = 0.9.
+    """
+    if target is None:
+        return error
+    q = 1 - target.conj() * gamma
+    furthest = _furthest((1 - target.power()) * error / q.power(), target * error / q)
+    return jnp.where(error < ANYWHERE, furthest, ANYWHERE)
+
+
 def judge(
     magnitude: jax.Array, error: jax.Array, estimate: LoadEstimate, limit: jax.Array
 ) -> jax.Array:

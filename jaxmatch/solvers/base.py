@@ -62,11 +62,21 @@ class Solver:
 
     def init(self, problem: Problem, key: jax.Array) -> Step:
         """Start the search. `key` is this scenario's own."""
-        raise NotImplementedError
+        raise self._has_no("init")
 
     def step(self, problem: Problem, state: Any, key: jax.Array) -> Step:
         """Advance it once, from the last `Step.state`. `key` is new on every step."""
-        raise NotImplementedError
+        raise self._has_no("step")
+
+    def _has_no(self, method: str) -> NotImplementedError:
+        name = type(self).__name__
+        if type(self)._stages is Solver._stages:
+            return NotImplementedError(f"solver {name} needs a method {method!r}")
+        return NotImplementedError(
+            f"{name} is a chain of stages, and has no {method} of its own. To follow it step by "
+            f"step, use jaxmatch.match_history(..., solver={name}()). SAPSO and Adam have both "
+            "init and step"
+        )
 
     def _stages(self, model: Model, goal: Goal) -> list[Stage]:
         """The stages for this model, or a ValueError that says why the solver does not apply."""
@@ -123,10 +133,12 @@ def check_settings(solver: Any, **smallest: float) -> None:
         object.__setattr__(solver, field.name, kind(value))
 
 
-def require_single_reflection(name: str, goal: Goal) -> None:
-    """For solvers that can only aim at Γ = 0 at one frequency."""
-    if goal != Goal():
+def require_single_reflection(name: str, goal: Goal, any_target: bool = False) -> None:
+    """For solvers that can only aim at one Γ at one frequency: zero, or else `any_target`."""
+    if not goal.seeks_zero:
         asked = "one setting for several frequencies" if goal.across else "objective='gain'"
         raise ValueError(
             f"solver {name!r} aims at zero reflection at one frequency; for {asked} use 'auto'"
         )
+    if goal.has_target and not any_target:
+        raise ValueError(f"solver {name!r} matches to 50 ohm only; for a target use 'auto'")

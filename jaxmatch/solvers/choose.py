@@ -38,4 +38,4 @@ def named_solver(solver: str | Solver) -> Solver | None:
 
 def best_solver(model: Model, goal: Goal) -> Solver:
     """The most accurate fast solver that applies."""
-    return _CLOSED_FORM if has_closed_form(model) and goal == Goal() else _NEWTON
+    return _CLOSED_FORM if has_closed_form(model) and goal.seeks_zero else _NEWTON

@@ -1,6 +1,7 @@
 """The exact solution for two lumped controls.
 
 With x and y the controls scaled to [-1, 1], Γ = P(x, y) / Q(x, y), and P and Q are bilinear.
+The mismatch to a target T is (P - T Q) / (Q - conj(T) P), which has the same form.
 docs/rational-model.md has the derivation.
 """
 
@@ -51,7 +52,7 @@ class ClosedForm(Solver):
                 f"value, in a ladder or a model from fit(sweep, kind='rational'); got {model!r}. "
                 "Use solver='auto'"
             )
-        require_single_reflection("closed_form", goal)
+        require_single_reflection("closed_form", goal, any_target=True)
         stages = best_levels(model.domain, [_Roots(), _BestInRange()], THRESHOLD)
         if self._start_count(model):
             stages.append(Descend(THRESHOLD, 12, keep_levels=True))
@@ -145,7 +146,10 @@ def _reflection_fraction(problem: Problem) -> tuple[_Bilinear, _Bilinear, _Bilin
 
     def parts(n: TwoPort, d: Pair) -> list[Pair]:
         determinant = (n.s11 * n.s22 - n.s12 * n.s21) / d
-        return [n.s11 - determinant * problem.load, d - n.s22 * problem.load, n.s21]
+        p, q = n.s11 - determinant * problem.load, d - n.s22 * problem.load
+        if (target := problem.target) is not None:
+            p, q = p - target * q, q - target.conj() * p
+        return [p, q, n.s21]
 
     top, bottom, through = map(_Bilinear.through, *(parts(*corner) for corner in corners))
     # Scaled to order one, because fourth powers follow. XLA stores a quotient for all its users.

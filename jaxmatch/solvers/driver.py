@@ -29,6 +29,7 @@ class Scenario(NamedTuple):
 
     frequency: jax.Array
     load: Pair
+    target: Pair | None
     place: jax.Array
     active: jax.Array
     search: Search
@@ -144,7 +145,7 @@ class _Driver:
         return self.pool.buckets(self.model, demand, len(table))
 
     def _problem(self, row: Scenario) -> Problem:
-        return Problem(self.model, row.frequency, row.load, self.goal)
+        return Problem(self.model, row.frequency, row.load, self.goal, row.target)
 
 
 def _record(solver: Solver, row: Scenario, step: Step, iterations: int) -> tuple[Scenario, Any]:

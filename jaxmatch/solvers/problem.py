@@ -25,17 +25,29 @@ class Goal(NamedTuple):
         objective: "reflection" for |Γ|; "gain" for sqrt(1 - transducer gain), which is the same
             thing when the tuner has no loss.
         across: None for one frequency; "worst" or "mean" for one setting over several.
+        has_target: Port 1 should present a reflection other than zero.
     """
 
     objective: str = "reflection"
     across: str | None = None
+    has_target: bool = False
+
+    @property
+    def seeks_zero(self) -> bool:
+        """Whether a perfect answer is the root of one complex equation."""
+        return self.objective == "reflection" and self.across is None
+
+    @property
+    def averages_power(self) -> bool:
+        """Whether the cost is the root of a mean power, rather than of magnitudes."""
+        return self.objective == "gain" and self.across == "mean"
 
 
 class Response(NamedTuple):
     """A setting's effect at each of the problem's frequencies.
 
     Attributes:
-        gamma: The input reflection.
+        gamma: The input reflection; with a target, the mismatch to it.
         transfer: The wave that reaches the load, per incident wave.
         shortfall: |Γ|², or 1 - transducer gain.
     """
@@ -49,14 +61,15 @@ class Response(NamedTuple):
 class Problem:
     """One scenario, as a solver gets it: find the setting with the least `cost`.
 
-    Its public members are `domain`, `cost`, `reflection`, `setting` and `unit`. The frequency
-    and the load are inside: scalars, or `(P,)` for one setting across P frequencies.
+    Its public members are `domain`, `cost`, `reflection`, `setting` and `unit`. The frequency,
+    the load and any target are inside: scalars, or `(P,)` for one setting across P frequencies.
     """
 
     model: Model
     frequency: jax.Array
     load: Pair
     goal: Goal = struct.field(pytree_node=False)
+    target: Pair | None = None
 
     @property
     def domain(self) -> Domain:
@@ -87,7 +100,10 @@ class Problem:
 
     def response_of(self, s: TwoPort) -> Response:
         """The effect of a tuner with these S-parameters."""
-        load = jax.tree.map(lambda x: jax.lax.broadcast_to_rank(x, s.s11.re.ndim), self.load)
+        load, target = jax.tree.map(
+            lambda part: jax.lax.broadcast_to_rank(part, s.s11.re.ndim), (self.load, self.target)
+        )
+        s = s.seen_from(target)
         if self.goal.objective == "gain":
             load = load * jnp.sqrt(
                 _LARGEST_PASSIVE_POWER / load.power().clip(_LARGEST_PASSIVE_POWER)
@@ -110,7 +126,7 @@ class Problem:
         """The cost of a response. Where a model gives NaN it is infinite, so never chosen."""
         if self.goal.across == "worst":
             cost = safe_sqrt(shortfall.max(axis=-1))
-        elif self.goal == Goal("reflection", "mean"):
+        elif self.goal.across and not self.goal.averages_power:
             cost = safe_sqrt(shortfall).mean(axis=-1)
         else:
             cost = safe_sqrt(shortfall.mean(axis=-1) if self.goal.across else shortfall)

@@ -10,7 +10,7 @@ from jax.typing import ArrayLike
 
 from jaxmatch.backend.trees import select
 from jaxmatch.domain import real_array
-from jaxmatch.solvers.problem import Goal, Problem
+from jaxmatch.solvers.problem import Problem
 from jaxmatch.solvers.stages.base import Loop, Progress, Search
 from jaxmatch.solvers.stages.levels import stepped_count
 from jaxmatch.solvers.stages.quadratic import Damping, Descent, dot, expand
@@ -106,4 +106,4 @@ class Descend(Loop):
             may_seek = jnp.array(len(unit) - stepped_count(problem.domain) >= 2)
         else:
             may_seek = start != LOWEST_COST_ROW
-        return _Attempt(Descent.at(unit, _DAMPING), start, may_seek & (problem.goal == Goal()))
+        return _Attempt(Descent.at(unit, _DAMPING), start, may_seek & problem.goal.seeks_zero)

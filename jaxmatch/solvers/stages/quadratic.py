@@ -199,7 +199,7 @@ def _scaled(tree: Any, factor: jax.Array) -> Any:
 
 def _combine(each: Quadratic, goal: Goal) -> Quadratic:
     """One model from those of P frequencies, whose scalars are `(P,)`."""
-    if goal == Goal("gain", "mean"):
+    if goal.averages_power:
         return jax.tree.map(jnp.mean, each)
     magnitude = jnp.sqrt(jnp.maximum(each.value, _TINY))
     gradients = jnp.array(each.gradient) / (2 * magnitude[None])

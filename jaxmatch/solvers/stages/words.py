@@ -19,7 +19,7 @@ from jaxmatch.backend.trees import varying_like
 from jaxmatch.domain import nearest_level, nearest_setting, real_array
 from jaxmatch.models.abilities import abilities
 from jaxmatch.models.switched import SwitchedModel, bit_table
-from jaxmatch.reflection import TwoPort
+from jaxmatch.reflection import TwoPort, mismatch
 from jaxmatch.result import SIGMAS
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.solvers.stages.base import Pass, Search
@@ -205,7 +205,7 @@ class _Tree(NamedTuple):
     """One scenario's networks, with their ports in the order in which they are terminated.
 
     Attributes:
-        problem: With the load as the network sees it, `(P,)`.
+        problem: With the load and any target as the network sees them, `(P,)`.
         matrices: Each branch's M. From the last port: the load, unless the goal needs the wave
             that reaches it; the digits that are fixed in a block; the inner ones.
         values: For each element's digit, its values x in each branch.
@@ -273,20 +273,24 @@ def _values(
 
 
 def _without_cables(problem: Problem) -> Problem:
-    """The problem with the load as the network sees it, `(P,)`. The first cable only delays."""
-    frequency, load = problem.frequency.reshape(-1), jax.tree.map(jnp.ravel, problem.load)
+    """The problem with the load and any target as the network sees them, `(P,)`."""
+    ends = problem.frequency, problem.load, problem.target
+    frequency, load, target = jax.tree.map(jnp.ravel, ends)
     if cables := _switched(problem).cables:
-        # The second cable turns the load as it turns S22.
-        loads, one = TwoPort(load, load, load, load), load * 0.0 + 1
-        load = cables.around(loads, one, frequency, problem.domain.band)[0].s22
-    return replace(problem, load=load)
+        # The cables turn the source, conj(T), as they turn S11; and the load as they turn S22.
+        source = load if target is None else target.conj()
+        outside, one = TwoPort(source, load, load, load), load * 0.0 + 1
+        inside = cables.around(outside, one, frequency, problem.domain.band)[0]
+        load, target = inside.s22, None if target is None else inside.s11.conj()
+    return replace(problem, load=load, target=target)
 
 
 def _costs(problem: Problem, m: Shaped[Pair, "n n P W"]) -> Float[Array, " W"]:
     """Of the loaded one-ports, or of the two-ports, at the leaves."""
     s = jax.tree.map(lambda part: part.swapaxes(-1, -2), m)
     if len(s.re) == 1:
-        shortfall = s[0, 0].power()
+        target = None if problem.target is None else problem.target[None]
+        shortfall = mismatch(s[0, 0], target).power()
     else:
         shortfall = problem.response_of(TwoPort(s[0, 0], s[0, 1], s[0, 1], s[1, 1])).shortfall
     return problem.cost_of(shortfall if problem.goal.across else shortfall[:, 0])
