@@ -47,6 +47,7 @@ from .study.scenarios import make_scenarios as make_scenarios
 from .study.scenarios import read_again as read_again
 from .study.scoring import Score as Score
 from .study.scoring import evaluate as evaluate
+from .study.tuners import random_tuner as random_tuner
 from .tracking import Tracker as Tracker
 
 __version__: str
