@@ -122,13 +122,15 @@ def _calibrated(sweep: jm.Sweep, held: np.ndarray) -> str:
     loads, (low, high) = np.asarray(jm.recover_load(test.s, 0)), fitted.domain.band
     between = low + (high - low) * np.linspace(0.001, 0.999, 200)
     at, off = (
-        np.mean(jm.match_load(fitted, f, load).status == jm.Status.OK)
-        for f, load in ((test.frequency, loads), (between, loads[:200]))
+        jm.match_load(fitted, test.frequency, loads),
+        jm.match_load(fitted, between, loads[:200]),
     )
     return (
         f"MAE {model_error(fitted, test):.1e} (quintic RBF "
         f"{mean_absolute_error(np.concatenate(errors)):.1e}) in {seconds:.0f} s; "
-        f"{at:.0%} of their loads OK, and {off:.0%} between the frequencies"
+        f"{np.mean(abs(at.gamma) < 0.02):.1%} of their loads end under 0.02 on the model; "
+        f"{np.mean(at.status == jm.Status.OK):.0%} are OK, and "
+        f"{np.mean(off.status == jm.Status.OK):.0%} between the frequencies"
     )
 
 

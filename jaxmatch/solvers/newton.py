@@ -14,7 +14,7 @@ from jaxmatch.solvers.problem import Goal
 from jaxmatch.solvers.stages.base import Rounds, Stage
 from jaxmatch.solvers.stages.descend import Descend
 from jaxmatch.solvers.stages.levels import best_levels, stepped_count
-from jaxmatch.solvers.stages.starts import CoarseStarts
+from jaxmatch.solvers.stages.starts import CoarseStarts, ScatteredStarts
 from jaxmatch.solvers.stages.words import SHORTLIST, EveryWord, Prefer
 from jaxmatch.solvers.stages.zoom import ZOOM_STARTS
 
@@ -41,6 +41,9 @@ class Newton(Solver):
     best setting in range for a load that cannot be matched. After an inverse those descents
     share 8 K steps, in proportion to `iterations`. An iteration counts as 1 + K evaluations.
 
+    On a `TableModel` it keeps within the ranges that were measured at the frequency, and scattered
+    points take the grid's place.
+
     On a `SwitchedModel` it tries every word instead, and descends only along continuous controls.
 
     Attributes:
@@ -65,11 +68,12 @@ class Newton(Solver):
         # Only the way to a zero is quadratic, and corners between frequencies slow it further.
         iterations = self.iterations * (3 if goal != Goal() else 1) * (2 if goal.across else 1)
         stages: list[Stage]
+        starts = ScatteredStarts if abilities(model).measured_setting else CoarseStarts
         if has_inverse(model) and goal == Goal():
-            mend = partial(self._mend, len(model.domain.controls))
+            mend = partial(self._mend, starts, len(model.domain.controls))
             stages = [InverseGuess(needs_check=True), Rounds(2, mend)]
         else:
-            stages = [CoarseStarts(self.threshold), Descend(self.threshold, iterations)]
+            stages = [starts(self.threshold), Descend(self.threshold, iterations)]
         stages = best_levels(model.domain, stages, self.threshold)
         if _switched(model):
             stages = [EveryWord(), Prefer()]
@@ -77,7 +81,7 @@ class Newton(Solver):
             stages.append(Descend(self.threshold, iterations, keep_levels=True))
         return stages
 
-    def _mend(self, count: int, number: jax.Array) -> list[Stage]:
+    def _mend(self, starts: type[CoarseStarts], count: int, number: jax.Array) -> list[Stage]:
         """First polish the inverse's guess. Where that fails, start afresh from the grid."""
         polish = number == 0
         short = jnp.minimum(self.iterations, _POLISH_ITERATIONS)
@@ -86,7 +90,7 @@ class Newton(Solver):
         shared = real_array(self.iterations) * (_STEPS_PER_CONTROL * count) / Newton.iterations
         steps = jnp.maximum(jnp.round(shared), real_array(self.iterations) + 1)
         return [
-            CoarseStarts(jnp.where(polish, jnp.inf, self.threshold), rarity=2 * _RARITY),
+            starts(jnp.where(polish, jnp.inf, self.threshold), rarity=2 * _RARITY),
             Descend(self.threshold, iterations, polish, steps=steps, rarity=_RARITY),
         ]
 

@@ -15,6 +15,9 @@ from jaxmatch.solvers.stages.base import Pass, Search
 from jaxmatch.solvers.stages.lattice import lattice_indices, lowest
 
 _POINTS = {1: 32, 2: 13, 3: 6, 4: 4}
+_SCATTERED_POINTS = 384
+# Scattered starts differ by this share of some control's range.
+_APART = 0.25
 
 # The row of `Search.starts` that holds the grid's lowest cost. The others lie in valleys.
 LOWEST_COST_ROW = 1
@@ -37,9 +40,7 @@ class CoarseStarts(Pass):
 
     def apply(self, problem: Problem, search: Search) -> Search:
         shape = _shape(problem.domain)
-        # Chebyshev points: a tuner changes fastest near the ends of its ranges, and at the very
-        # end it may be opaque, with no slope to follow.
-        unit = (1 - np.cos(np.pi * (lattice_indices(shape) + 0.5) / shape)) / 2
+        unit = _towards_ends((lattice_indices(shape) + 0.5) / shape)
         controls = problem.setting(real_array(unit))
         response = problem.response(controls)
         costs = problem.cost_of(response.shortfall)
@@ -50,10 +51,53 @@ class CoarseStarts(Pass):
         bottoms = jnp.where(_local_minima(depths.reshape(shape)).ravel(), depths, jnp.inf)
         picked, values = lowest(bottoms, len(search.starts) - 1)
         starts = jnp.where(jnp.isfinite(values)[:, None], places[picked], jnp.inf)
-        best = controls[jnp.argmin(costs)]
-        starts = jnp.concatenate([starts[:LOWEST_COST_ROW], best[None], starts[LOWEST_COST_ROW:]])
-        search = search.offer(best, costs.min()).spend(len(unit) * problem.points)
-        return search._replace(starts=starts)
+        return _with_starts(problem, search, controls, costs, starts)
+
+
+@dataclass(frozen=True, eq=False)
+class ScatteredStarts(CoarseStarts):
+    """The same from scattered points, for a tuner that moves only some controls at a frequency.
+
+    A grid would repeat its points along the others. These cover any few controls evenly.
+    """
+
+    def width(self, problem: Problem) -> int:
+        return _SCATTERED_POINTS
+
+    def apply(self, problem: Problem, search: Search) -> Search:
+        # It is slow to import, and few matches need it.
+        from scipy.stats import qmc
+
+        shares = qmc.Halton(len(problem.domain.controls), seed=0).random(_SCATTERED_POINTS)
+        controls = problem.setting(real_array(_towards_ends(shares)))
+        response = problem.response(controls)
+        costs = depths = problem.cost_of(response.shortfall)
+        moves = controls.max(axis=0) > controls.min(axis=0)
+        places, starts = jnp.where(moves[None], real_array(shares), 0), []
+        for _ in search.starts[1:]:
+            deepest = depths.argmin()
+            starts.append(jnp.where(jnp.isfinite(depths[deepest]), controls[deepest], jnp.inf))
+            near = abs(places - places[deepest][None]).max(axis=1) < _APART
+            depths = jnp.where(near, jnp.inf, depths)
+        return _with_starts(problem, search, controls, costs, jnp.stack(starts))
+
+
+def _with_starts(
+    problem: Problem, search: Search, controls: jax.Array, costs: jax.Array, valleys: jax.Array
+) -> Search:
+    best = controls[jnp.argmin(costs)]
+    starts = jnp.concatenate([valleys[:LOWEST_COST_ROW], best[None], valleys[LOWEST_COST_ROW:]])
+    search = search.offer(best, costs.min()).spend(len(controls) * problem.points)
+    return search._replace(starts=starts)
+
+
+def _towards_ends(shares: np.ndarray) -> np.ndarray:
+    """Even shares of a range as Chebyshev points.
+
+    A tuner changes fastest near the ends of its ranges, and at the very end it may be opaque, with
+    no slope to follow.
+    """
+    return (1 - np.cos(np.pi * shares)) / 2
 
 
 def _shape(domain: Domain) -> tuple[int, ...]:
