@@ -24,6 +24,7 @@ from .learn import fit as fit
 from .learn import fit_inverse as fit_inverse
 from .match import match_batch as match_batch
 from .match import match_load as match_load
+from .match.history import match_history as match_history
 from .measurements import Load as Load
 from .measurements import Readings as Readings
 from .measurements import Sweep as Sweep
@@ -37,6 +38,7 @@ from .reflection import input_reflection as input_reflection
 from .reflection import recover_load as recover_load
 from .reflection import transducer_gain as transducer_gain
 from .report.write import reproduce as reproduce
+from .result import History as History
 from .result import MatchResult as MatchResult
 from .result import Status as Status
 from .solvers.pool import Pool as Pool

@@ -56,3 +56,20 @@ class MatchResult(NamedTuple):
     gamma_error: jax.Array
     gain: jax.Array
     iterations: jax.Array
+
+
+class History(NamedTuple):
+    """A search after each of its T steps, for scenarios of the shape `(...)`.
+
+    From its last step on, a row repeats the answer of `match_batch`. That is its best setting
+    too, unless the solver ends on another, as Adam does when it runs out of iterations.
+
+    Attributes:
+        controls: The best setting so far, `(..., T, K)`: in range, and on the levels.
+        cost: Its cost on the model, `(..., T)`: |Γ|, unless another goal was asked for.
+        evaluations: The running total of forward passes, `(..., T)`, as `MatchResult` counts them.
+    """
+
+    controls: jax.Array
+    cost: jax.Array
+    evaluations: jax.Array

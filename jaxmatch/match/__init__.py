@@ -12,7 +12,13 @@ from jaxmatch.backend.trees import is_traced
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.match.batching import Job, Plan, run_batch
 from jaxmatch.match.batching.placement import for_shape, place
-from jaxmatch.match.checks import check_options, checked_model, checked_seed, checked_solver
+from jaxmatch.match.checks import (
+    check_options,
+    checked_model,
+    checked_seed,
+    checked_solver,
+    goal_of,
+)
 from jaxmatch.match.derivatives import differentiable_batch
 from jaxmatch.match.packing import Inputs, pack, warn_of_bad_rows
 from jaxmatch.models.abilities import abilities, warn_if_hiding
@@ -92,7 +98,7 @@ def match_batch(
         "tolerance": tolerance,
         "target": unless_zero(target),
     }
-    return _match(model, inputs, solver, key, _goal(inputs, objective), devices, pool)
+    return _match(model, inputs, solver, key, goal_of(inputs, objective), devices, pool)
 
 
 def match_load(
@@ -133,11 +139,7 @@ def match_load(
     """
     inputs: Inputs = {"frequency": frequency, "gamma": gamma_load, "noise": 0.0}
     inputs |= {"limit": limit, "tolerance": tolerance, "target": unless_zero(target)}
-    return _match(model, inputs, solver, key, _goal(inputs, objective, across), devices, pool)
-
-
-def _goal(inputs: Inputs, objective: str, across: str | None = None) -> Goal:
-    return Goal(objective, across, has_target=inputs["target"] is not None)
+    return _match(model, inputs, solver, key, goal_of(inputs, objective, across), devices, pool)
 
 
 def _match(

@@ -156,7 +156,7 @@ def _linearised(
         return _Linearisation(finite, informative, present, tuned, partials, *root)
 
     demand = Demand(2 * (2 + len(whole_ranges)) * rows.frequency[0].size)
-    block, count = pool.buckets(model, demand, len(controls))[0].slots, jnp.int32(len(controls))
+    block, count = pool.block(model, demand, len(controls)), jnp.int32(len(controls))
     trials = map_blocks(lambda part: jax.vmap(evaluate)(*part), (rows, controls), count, block)
     return jax.vmap(linearise)(rows, _shares(domain, controls), *trials)
 

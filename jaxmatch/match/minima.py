@@ -63,7 +63,7 @@ def moves_of_minima(
         return jnp.where(live, -jnp.sum(inverse * differential(g)[None], axis=1), 0)
 
     demand = Demand(2 * problems.frequency[0].size, rarity=_BLOCKS)
-    block = pool.buckets(fixed.model, demand, len(u))[0].slots
+    block = pool.block(fixed.model, demand, len(u))
     rows = _without_model(problems), minima, inverse_hessians
     return _map_wanted(du, rows, wanted & (inverse_hessians != 0).any(axis=(1, 2)), block, u)
 

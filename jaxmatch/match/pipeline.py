@@ -82,7 +82,7 @@ class Batch(NamedTuple):
         """Apply a function to each real row, a block at a time."""
         total, padded = len(self.places), self.real is not None
         demand = Demand(2 * self.points, rarity=_BLOCKS if padded else 1)
-        block = self.pool.buckets(self.model, demand, total)[0].slots
+        block = self.pool.block(self.model, demand, total)
         count = jnp.int32(total) if self.real is None else self.real
         return map_blocks(vmapped(function), rows, count, block)
 

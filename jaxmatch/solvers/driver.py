@@ -34,6 +34,9 @@ class Scenario(NamedTuple):
     active: jax.Array
     search: Search
 
+    def problem(self, model: Model, goal: Goal) -> Problem:
+        return Problem(model, self.frequency, self.load, goal, self.target)
+
 
 def run_stages(
     model: Model, goal: Goal, pool: Pool, key: jax.Array, stages: Sequence[Stage], rows: Scenario
@@ -104,20 +107,14 @@ class _Driver:
 
     def _iterate(self, stage: Iterate, table: jax.Array) -> jax.Array:
         """A solver's `init` for all scenarios, and then its `step` for those that go on."""
-        solver = stage.solver
-
-        def key_of(row: Scenario, number: Any) -> jax.Array:
-            return jax.random.fold_in(jax.random.fold_in(self.key, row.place), number)
 
         @jax.jit
         def init(row: Scenario) -> tuple[Scenario, Any]:
-            return _record(solver, row, solver.init(self._problem(row), key_of(row, 0)), 0)
+            return first_step(stage.solver, self._problem(row), self.key, row)
 
         def advance(last: tuple[Scenario, Any]) -> tuple[tuple[Scenario, Any], jax.Array]:
             row, state = last
-            step = solver.step(self._problem(row), state, key_of(row, row.search.iterations + 1))
-            stepped, following = _record(solver, row, step, 1)
-            _check_state(solver, state, following)
+            stepped, following = next_step(stage.solver, self._problem(row), self.key, row, state)
             return (row._replace(search=stepped.search), following), ~stepped.active
 
         wide = self.packing._replace(like=jax.eval_shape(init, self.packing.like))
@@ -145,11 +142,31 @@ class _Driver:
         return self.pool.buckets(self.model, demand, len(table))
 
     def _problem(self, row: Scenario) -> Problem:
-        return Problem(self.model, row.frequency, row.load, self.goal, row.target)
+        return row.problem(self.model, self.goal)
+
+
+def first_step(
+    solver: Solver, problem: Problem, key: jax.Array, row: Scenario
+) -> tuple[Scenario, Any]:
+    """The row after the solver's `init`, `active` if it goes on, and the solver's state."""
+    return _record(solver, row, solver.init(problem, _step_key(key, row, 0)), 0)
+
+
+def next_step(
+    solver: Solver, problem: Problem, key: jax.Array, row: Scenario, state: Any
+) -> tuple[Scenario, Any]:
+    """The same after its `step`."""
+    step = solver.step(problem, state, _step_key(key, row, row.search.iterations + 1))
+    stepped, following = _record(solver, row, step, 1)
+    _check_state(solver, state, following)
+    return stepped, following
+
+
+def _step_key(key: jax.Array, row: Scenario, number: Any) -> jax.Array:
+    return jax.random.fold_in(jax.random.fold_in(key, row.place), number)
 
 
 def _record(solver: Solver, row: Scenario, step: Step, iterations: int) -> tuple[Scenario, Any]:
-    """The row after a step, `active` while it goes on, and the step's state."""
     shape = row.search.controls.shape
     if not isinstance(step, Step) or jnp.shape(step.controls) != shape or jnp.ndim(step.done):
         raise ValueError(

@@ -75,6 +75,10 @@ class Pool:
             buckets.append(Bucket(size, smaller, None if demand.steps == "one" else stride, once))
         return buckets
 
+    def block(self, model: Model, demand: Demand, length: int) -> int:
+        """How many scenarios the largest bucket holds."""
+        return self.buckets(model, demand, length)[0].slots
+
     def _most_slots(self, model: Model, width: int, length: int) -> int:
         looked_up = set(map(id, jax.tree.leaves(abilities(model).accuracy)))
         weights = [leaf for leaf in jax.tree.leaves(model) if id(leaf) not in looked_up]
