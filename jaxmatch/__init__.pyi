@@ -23,8 +23,8 @@ from .io.settings_table import write_settings as write_settings
 from .learn import fit as fit
 from .learn import fit_inverse as fit_inverse
 from .match import match_batch as match_batch
+from .match import match_history as match_history
 from .match import match_load as match_load
-from .match.history import match_history as match_history
 from .measurements import Load as Load
 from .measurements import Readings as Readings
 from .measurements import Sweep as Sweep

@@ -106,6 +106,24 @@ def work_off(work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]) 
     return queue.rows
 
 
+def work_once(
+    work: Work, rows: T, wanted: jax.Array, buckets: Sequence[Bucket]
+) -> tuple[T, jax.Array]:
+    """The rows after one update of those that are wanted, and which of those are not done."""
+
+    def update(last: tuple[Any, jax.Array]) -> tuple[tuple[Any, jax.Array], None]:
+        row, done = work.update(last[0])
+        return (row, last[1] & (False if done is None else ~done)), None
+
+    flagged = Work(
+        update,
+        lambda last: (work.enter(last[0]), last[1]),
+        lambda new: (work.leave(new[0]), new[1]),
+    )
+    single = [Bucket(bucket.slots, bucket.until) for bucket in buckets]
+    return work_off(flagged, (rows, wanted), wanted, single)
+
+
 def _turn(work: Work, bucket: Bucket, queue: _Queue) -> _Queue:
     places = queue.head + np.arange(bucket.slots, dtype=np.int32)
     numbers = _take(queue.ring, jnp.where(places < queue.end, queue.wrapped(places), queue.idle))

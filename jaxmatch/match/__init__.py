@@ -4,6 +4,8 @@ From here a call is checked and packed, then batched (`batching`), and then reco
 judged (`pipeline`). Under a JAX transformation `derivatives` differentiates it.
 """
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -12,17 +14,12 @@ from jaxmatch.backend.trees import is_traced
 from jaxmatch.domain import ArrayLike, Model
 from jaxmatch.match.batching import Job, Plan, run_batch
 from jaxmatch.match.batching.placement import for_shape, place
-from jaxmatch.match.checks import (
-    check_options,
-    checked_model,
-    checked_seed,
-    checked_solver,
-    goal_of,
-)
+from jaxmatch.match.checks import check_options, checked_model, checked_seed, checked_solver
 from jaxmatch.match.derivatives import differentiable_batch
+from jaxmatch.match.history import checked_iterations, validity
 from jaxmatch.match.packing import Inputs, pack, warn_of_bad_rows
 from jaxmatch.models.abilities import abilities, warn_if_hiding
-from jaxmatch.result import MatchResult
+from jaxmatch.result import History, MatchResult
 from jaxmatch.rows import unless_zero
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver, named_solver
@@ -98,7 +95,7 @@ def match_batch(
         "tolerance": tolerance,
         "target": unless_zero(target),
     }
-    return _match(model, inputs, solver, key, goal_of(inputs, objective), devices, pool)
+    return _match(model, inputs, solver, key, _goal(inputs, objective), devices, pool)
 
 
 def match_load(
@@ -139,7 +136,53 @@ def match_load(
     """
     inputs: Inputs = {"frequency": frequency, "gamma": gamma_load, "noise": 0.0}
     inputs |= {"limit": limit, "tolerance": tolerance, "target": unless_zero(target)}
-    return _match(model, inputs, solver, key, goal_of(inputs, objective, across), devices, pool)
+    return _match(model, inputs, solver, key, _goal(inputs, objective, across), devices, pool)
+
+
+def match_history(
+    model: Model,
+    frequency: ArrayLike,
+    gamma_in: ArrayLike,
+    controls: ArrayLike,
+    *,
+    target: ArrayLike = 0,
+    solver: str | Solver = "auto",
+    key: jax.Array | None = None,
+    noise: ArrayLike = 0.0,
+    objective: str = "reflection",
+    devices: Devices | None = None,
+    pool: Pool | None = None,
+) -> History:
+    """The best setting after each step of one run of `match_batch`, whose arguments it takes.
+
+    The number of steps T follows from the solver and the model, not from the data. A solver with
+    an `init` and a `step` has 1 + `iterations`, and one more for stepped controls. The others get
+    room for their usual steps, and any further ones share the last entry.
+
+    It works under `jax.jit` and `jax.vmap`, and has no derivatives.
+
+    Examples:
+        >>> import jaxmatch as jm
+        >>> tuner = jm.reference_tuner()
+        >>> cases = jm.make_scenarios(tuner, 100)
+        >>> history = jm.match_history(tuner, *cases[:3], solver="sapso")
+        >>> history.controls.shape
+        (100, 101, 2)
+        >>> history.evaluations[0, :3].tolist()
+        [51, 101, 151]
+        >>> compliance = jm.evaluate(tuner, cases, history).compliance
+        >>> bool(compliance[0] < 0.9 < compliance[-1])
+        True
+    """
+    if controls is None:
+        raise ValueError("controls must be the setting at which gamma_in was read")
+    inputs: Inputs = {"frequency": frequency, "gamma": gamma_in, "controls": controls}
+    inputs |= {"noise": noise, "limit": LIMIT, "target": unless_zero(target)}
+    return _match(model, inputs, solver, key, _goal(inputs, objective), devices, pool, logged=True)
+
+
+def _goal(inputs: Inputs, objective: str, across: str | None = None) -> Goal:
+    return Goal(objective, across, has_target=inputs["target"] is not None)
 
 
 def _match(
@@ -150,7 +193,8 @@ def _match(
     goal: Goal,
     devices: Devices | None,
     pool: Pool | None,
-) -> MatchResult:
+    logged: bool = False,
+) -> Any:
     parts = checked_model(model)
     warn_if_hiding(model, stacklevel=3)
     check_options(goal, pool)
@@ -158,14 +202,17 @@ def _match(
     packed = pack(model.domain, placement.gathered(inputs), goal.across is not None)
     placement = for_shape(placement, list(inputs.values()), packed.shape)
     job = Job(placement.gathered(parts), checked_solver(solver), packed.table, checked_seed(key))
-    brief = isinstance(named_solver(solver) or best_solver(model, goal), ClosedForm)
-    quick = abilities(model).quick_compile
+    chosen = named_solver(solver) or best_solver(model, goal)
+    brief, quick = isinstance(chosen, ClosedForm), abilities(model).quick_compile
+    steps = checked_iterations(chosen, packed.shape) if logged else None
     pool = pool or default_pool(placement.platform)
-    plan = Plan(goal, packed.layout, packed.shape, pool, placement, quick, brief, model.domain)
+    plan = Plan(
+        goal, packed.layout, packed.shape, pool, placement, quick, brief, model.domain, steps
+    )
     if any(map(is_traced, jax.tree.leaves(job))):
         result = differentiable_batch(job, plan)
     else:
         result = run_batch(job, plan)
-    if isinstance(packed.table, np.ndarray) and not is_traced(result.status):
-        warn_of_bad_rows(model.domain, packed, result.status)
+    if isinstance(packed.table, np.ndarray) and not is_traced(result.controls):
+        warn_of_bad_rows(model.domain, packed, validity(result) if logged else result.status)
     return placement.scattered(result)

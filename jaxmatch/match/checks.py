@@ -9,7 +9,6 @@ import numpy as np
 from jaxmatch.backend.programs import keep_programs
 from jaxmatch.backend.trees import ARRAYS, Partitioned, is_traced
 from jaxmatch.domain import Model
-from jaxmatch.match.packing import Inputs
 from jaxmatch.models.abilities import is_model
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.solvers.base import Solver
@@ -81,11 +80,6 @@ def checked_solver(solver: str | Solver) -> Partitioned[Solver | None]:
         _register(type(chosen))
         return checked_solver(solver)
     return parts
-
-
-def goal_of(inputs: Inputs, objective: str, across: str | None = None) -> Goal:
-    """What a call with these arguments minimises."""
-    return Goal(objective, across, has_target=inputs["target"] is not None)
 
 
 def check_options(goal: Goal, pool: Pool | None) -> None:

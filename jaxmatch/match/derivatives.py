@@ -19,7 +19,7 @@ from jaxmatch.solvers.problem import Goal
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def differentiable_batch(job: Job, plan: Plan) -> MatchResult:
+def differentiable_batch(job: Job, plan: Plan) -> Any:
     """`run_batch`. Nothing more is traced or compiled until it is differentiated."""
     return run_batch(job, plan)
 
@@ -29,6 +29,8 @@ def _with_tangents(
     plan: Plan, primals: tuple[Job], tangents: tuple[Job]
 ) -> tuple[MatchResult, MatchResult]:
     job, (tangent,) = _first_order_only(*primals), tangents
+    if plan.logged is not None:
+        raise ValueError("a history has no derivatives: differentiate match_batch, where it ends")
     if isinstance(job.solver.whole(), Ideal):
         raise ValueError(
             "solver 'ideal' has no derivative, because its answer is not an optimum of the model: "

@@ -101,7 +101,7 @@ def pack(domain: Domain, inputs: Inputs, across: bool) -> Packed:
     return Packed(table.reshape(len(table), count), layout, shape)
 
 
-def warn_of_bad_rows(domain: Domain, packed: Packed, status: Any, stacklevel: int = 3) -> None:
+def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array) -> None:
     """Give one warning for a concrete table's invalid rows, or for reflections that are none."""
     # Judged from the table first, so that a clean batch need not wait for the device.
     lowest, highest = _bounds(domain, packed.layout, packed.table.dtype)
@@ -109,12 +109,12 @@ def warn_of_bad_rows(domain: Domain, packed: Packed, status: Any, stacklevel: in
         return
     rows = packed.layout.unpack(packed.table)
     if message := describe_bad_rows(domain, rows, np.asarray(status).ravel()):
-        warnings.warn(message, stacklevel=stacklevel + 1)
+        warnings.warn(message, stacklevel=4)
     elif np.mean(np.fmax(abs(rows.gamma.re), abs(rows.gamma.im)) > PLAUSIBLE) > 0.5:
         warnings.warn(
             "most reflections are far outside the unit circle: they must be complex reflection "
             "coefficients at 50 ohm, not impedances or dB",
-            stacklevel=stacklevel + 1,
+            stacklevel=4,
         )
 
 

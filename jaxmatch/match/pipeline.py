@@ -57,7 +57,10 @@ class Trial(NamedTuple):
 
 
 class Batch(NamedTuple):
-    """The rows, and what matches them. Any after `real` are padding. `places` seed them."""
+    """The rows, and what matches them. Any after `real` are padding. `places` seed them.
+
+    `logged` is None, unless a history is kept: then it has the most iterations of the solver.
+    """
 
     model: Model
     solver: Solver
@@ -67,6 +70,7 @@ class Batch(NamedTuple):
     key: jax.Array
     places: jax.Array
     real: jax.Array | None
+    logged: int | None = None
 
     @property
     def points(self) -> int:
@@ -140,7 +144,7 @@ def solve(batch: Batch, begun: Begun) -> Solved:
     search = scenarios.search
     if stages:
         believed = batch.solver._believed_model(batch.model)
-        search = run_stages(believed, batch.goal, batch.pool, batch.key, stages, scenarios)
+        search, _ = run_stages(believed, batch.goal, batch.pool, batch.key, stages, scenarios)
     return Solved(search.controls, search.evaluations, search.iterations)
 
 

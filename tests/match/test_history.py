@@ -67,7 +67,7 @@ def test_shapes_bad_rows_and_transformations():
     assert jax.eval_shape(lambda: run([])).cost.shape == (0, 41)
     with pytest.raises(ValueError, match="a history has no derivatives"):
         jax.grad(lambda reading: run(reading).cost.sum())(0.3)
-    with pytest.raises(ValueError, match="past the limit of 134,217,728 entries"):
+    with pytest.raises(ValueError, match="has a limit of 29,127 steps"):
         jm.match_history(Reactance(), 2e9, 0.3, 1.0, solver=jm.solvers.Adam(iterations=2**28))
 
 

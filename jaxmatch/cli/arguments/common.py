@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 
 Commands = argparse._SubParsersAction
 
+MOST_COUNT = 10_000_000
 MODEL_HELP = "a model file, or a bundled model of the reference tuner: compact or paper"
 TOLERANCE_HELP = "of the relative error of this unit's parts against the model's"
 
@@ -19,9 +20,11 @@ class Parser(argparse.ArgumentParser):
         self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
 
 
-def count(text: str) -> int:
-    if not text.isdecimal() or int(text) < 1:
+def count(text: str, most: int = MOST_COUNT) -> int:
+    if not text.isdecimal() or float(text) < 1:
         raise argparse.ArgumentTypeError(f"expected a whole number from 1 up, got {text!r}")
+    if float(text) > most:
+        raise argparse.ArgumentTypeError(f"{text} is over the limit of {most:,}")
     return int(text)
 
 

@@ -22,9 +22,9 @@ from jaxmatch.match.batching.lanes import run_in_lanes
 from jaxmatch.match.batching.placement import Placement
 from jaxmatch.match.batching.sharding import spread
 from jaxmatch.match.checks import check_s_params
+from jaxmatch.match.history import LOGGED_PHASES
 from jaxmatch.match.packing import Layout
 from jaxmatch.match.pipeline import PHASES, Batch
-from jaxmatch.result import MatchResult
 from jaxmatch.solvers.base import Solver
 from jaxmatch.solvers.choose import best_solver
 from jaxmatch.solvers.pool import CHUNK, CPU_POOL, LANE_POOL, Pool
@@ -47,6 +47,7 @@ class Plan(NamedTuple):
         shape: That of the caller's batch.
         quick: As in `tuned_jit`.
         brief: The solver is so fast that starting a program for each phase would show.
+        logged: As in `Batch`.
     """
 
     goal: Goal
@@ -57,6 +58,7 @@ class Plan(NamedTuple):
     quick: bool
     brief: bool
     domain: Domain
+    logged: int | None
 
 
 class _Program(NamedTuple):
@@ -72,13 +74,14 @@ class _Program(NamedTuple):
     shape: tuple[int, ...] | None
     pool: Pool
     mesh: Any
+    logged: int | None
     phases: int = len(PHASES)
 
 
-def run_batch(job: Job, plan: Plan) -> MatchResult:
-    """Match every column of the job's table."""
+def run_batch(job: Job, plan: Plan) -> Any:
+    """The `MatchResult`, or the `History`, of every column of the job's table."""
     count, place, pool = math.prod(plan.shape), plan.placement, plan.pool
-    program = _Program(plan.goal, plan.layout, None, pool, place.mesh)
+    program = _Program(plan.goal, plan.layout, None, pool, place.mesh, plan.logged)
     blocks = jax.tree.leaves(job.table)
     if is_tracing() or any(map(is_traced, jax.tree.leaves(job))):
         table: Any = jnp.pad(jnp.concatenate(blocks), [(0, 0), (0, int(count == 0))])
@@ -108,7 +111,7 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
             programs = [program._replace(phases=number + 1) for number in range(len(PHASES))]
         compile_side_by_side(run, programs, arguments(0, 0))
 
-    def start(first: int, size: int) -> MatchResult:
+    def start(first: int, size: int) -> Any:
         given = arguments(first, size)
         if isinstance(place.mesh, Mesh):
             with jax.set_mesh(place.mesh):
@@ -117,8 +120,9 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
             given += (run(each, *given),)
         return given[-1]
 
-    def fetch(first: int, size: int) -> list[np.ndarray]:
-        return [np.asarray(field)[:size] for field in start(first, size)]
+    def fetch(first: int, size: int) -> Any:
+        result = start(first, size)
+        return result._make(np.asarray(field)[:size] for field in result)
 
     if count == 1 and place.home is None:
         return start(0, 1)
@@ -127,9 +131,7 @@ def run_batch(job: Job, plan: Plan) -> MatchResult:
     parts = run_in_lanes(fetch, count) if in_lanes else [fetch(0, count)]
     # Joined by NumPy, because on the device that would compile for every length.
     fields = map(np.concatenate, zip(*parts, strict=True))
-    return place.put(
-        MatchResult._make(each.reshape(plan.shape + each.shape[1:]) for each in fields)
-    )
+    return place.put(parts[0]._make(each.reshape(plan.shape + each.shape[1:]) for each in fields))
 
 
 def padded_length(count: int) -> int:
@@ -162,9 +164,11 @@ def _run(
         key = jax.random.wrap_key_data(seed, impl="threefry2x32")
         table, index = varying_like((table, first + index), (shared, table))
         rows, real = program.layout.unpack(table), count if padded else None
-        batch = Batch(model, solver, program.goal, program.pool, rows, key, index, real)
-        results = list(earlier)
-        for phase in PHASES[len(earlier) : program.phases]:
+        batch = Batch(
+            model, solver, program.goal, program.pool, rows, key, index, real, program.logged
+        )
+        results, phases = list(earlier), PHASES if program.logged is None else LOGGED_PHASES
+        for phase in phases[len(earlier) : program.phases]:
             with jax.named_scope(phase.__name__):
                 results.append(phase(batch, *results))
         return results[-1]
@@ -178,4 +182,4 @@ def _run(
     if program.shape is None:
         return result
     size = math.prod(program.shape)
-    return MatchResult(*(each[:size].reshape(program.shape + each.shape[1:]) for each in result))
+    return result._make(each[:size].reshape(program.shape + each.shape[1:]) for each in result)

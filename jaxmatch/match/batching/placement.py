@@ -1,6 +1,6 @@
 """Where a call runs and where its result goes: by `devices=`, or else where its inputs are."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -9,7 +9,8 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec, Shard
 from jaxmatch.backend.compiler import is_tracing
 from jaxmatch.backend.mesh import Devices, device_mesh, replicate
 from jaxmatch.backend.trees import is_traced
-from jaxmatch.result import MatchResult
+
+Result = TypeVar("Result")
 
 
 class Placement(NamedTuple):
@@ -41,11 +42,11 @@ class Placement(NamedTuple):
         whole = NamedSharding(self.mesh, PartitionSpec())
         return jax.tree.map(lambda x: jax.sharding.reshard(x, whole) if is_traced(x) else x, tree)
 
-    def scattered(self, result: MatchResult) -> MatchResult:
+    def scattered(self, result: Result) -> Result:
         """The result, laid out again as the inputs were before `gathered`."""
         return jax.sharding.reshard(result, self.home) if self.explicit else result
 
-    def put(self, result: MatchResult) -> MatchResult:
+    def put(self, result: Result) -> Result:
         """A result from the host, on its devices."""
         if self.home is None or self.home.is_fully_addressable:
             return jax.device_put(result, self.home)
