@@ -13,8 +13,8 @@ from benchmarks.common import SCENARIOS, show
 from benchmarks.simulated.bench import measure
 from benchmarks.simulated.coordinate_search import coordinate_search
 from benchmarks.simulated.field_tuners import RELAY_L, relay_l
-from benchmarks.simulated.relays import RelayCircuit
 from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
+from jaxmatch.study.loop.relays import RelayCircuit
 from jaxmatch.study.loop.runs import Answers, track
 from jaxmatch.study.loop.units import REALISTIC
 from jaxmatch.study.tables import Table

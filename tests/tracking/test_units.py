@@ -4,7 +4,7 @@ import pytest
 
 import jaxmatch as jm
 from benchmarks.simulated.field_tuners import RELAY_L, relay_l
-from benchmarks.simulated.relays import RelayCircuit
+from jaxmatch.study.loop.relays import RelayCircuit
 from tests.helpers import Reactance
 
 KEY = jax.random.key(0)

@@ -1,6 +1,9 @@
-"""Simulated units: each with its own parts, its own sensor and its own load."""
+"""Simulated units: each with its own parts, its own sensor and its own load.
 
-from collections.abc import Callable
+The named tasks run on this physics with random numbers of their own, so it must not change.
+"""
+
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Self, TypeVar, cast
 
 import jax
@@ -9,7 +12,7 @@ from flax import struct
 
 from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.programs import model_jit
-from jaxmatch.backend.trees import Partitioned
+from jaxmatch.backend.trees import Partitioned, is_traced, select
 from jaxmatch.circuits.ladders import Ladder
 from jaxmatch.domain import ArrayLike, Domain, Model, real_array
 from jaxmatch.fitting.datasets import random_frequencies, random_settings
@@ -22,6 +25,8 @@ _BLOCK_ROWS = 4096
 _MOST_DRAWS = 1000
 _NEWTON_STEPS, _MATCHED = 4, 0.005
 
+# From the number of an attempt to a frequency and a setting for each unit.
+Candidates = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
@@ -68,9 +73,8 @@ class Units:
     @_units_jit
     def read(self, controls: ArrayLike, key: jax.Array) -> jax.Array:
         """The complex reading `(N,)`. Its `abs` is what an SWR bridge gives."""
-        gamma, (e1, e2, e3) = self.reflection(controls), self._sensor.T
-        noise = _circular(key, gamma.shape, self._noise)
-        return e1 + (1 + e2) * gamma / (1 - e3 * gamma) + noise
+        gamma = self.reflection(controls)
+        return self.sensed(gamma) + _circular(key, gamma.shape, self._noise)
 
     @_units_jit
     def drifted(self, drift: ArrayLike, key: jax.Array) -> "Units":
@@ -78,7 +82,25 @@ class Units:
 
         Where the controls are continuous, a move that the unit could not follow is not made.
         """
-        step, domain = _circular(key, self.frequency.shape, drift), self._domain()
+        return self.moved(_circular(key, self.frequency.shape, drift))
+
+    @_units_jit
+    def jumped(self, key: jax.Array) -> "Units":
+        """The units with new loads, drawn from all that they can match."""
+        return self.matched_by(random_settings(self._domain(), len(self.frequency), key))
+
+    def sensed(self, gamma: jax.Array) -> jax.Array:
+        """What each sensor makes of a true Γ `(N,)`, before its noise."""
+        e1, e2, e3 = self._sensor.T
+        return e1 + (1 + e2) * gamma / (1 - e3 * gamma)
+
+    def matched_by(self, best: jax.Array) -> "Units":
+        """The units with the loads that the settings `best` match perfectly."""
+        return self.replace(gamma_load=recover_load(self.s_params(best), 0), best_controls=best)
+
+    def moved(self, step: jax.Array) -> "Units":
+        """The units after the move of each load that makes its perfect match reflect `step`."""
+        domain = self._domain()
         if any(control.levels is not None for control in domain.controls):
             load = self.gamma_load
             return self.replace(gamma_load=(load + step) / (1 + load.conj() * step))
@@ -101,12 +123,6 @@ class Units:
             best_controls=jnp.where(followed[:, None], best[-1], self.best_controls),
         )
 
-    @_units_jit
-    def jumped(self, key: jax.Array) -> "Units":
-        """The units with new loads, drawn from all that they can match."""
-        best = random_settings(self._domain(), len(self.frequency), key)
-        return self.replace(gamma_load=recover_load(self.s_params(best), 0), best_controls=best)
-
     def _domain(self) -> Domain:
         return self._circuits.whole().domain
 
@@ -126,6 +142,9 @@ def make_units(
 ) -> Units:
     """Random units of a circuit, each with a load that it can match and a sensor of its own.
 
+    It works under `jax.jit` and `jax.vmap`, over keys, tuners and errors. There it cannot raise, so
+    a unit that finds no load within `largest_load` has NaN for its frequency and its load.
+
     Args:
         tuner: The true circuit. Each of its floating-point leaves is taken for a part.
         count: The number of units.
@@ -142,48 +161,104 @@ def make_units(
         >>> bool(abs(units.reflection(units.best_controls)).max() < 0.01)
         True
     """
-    if count < 1 or not min(noise, directivity, tolerance) >= 0:
+    errors = noise, directivity, tolerance
+    if count < 1 or not all(is_traced(each) or each >= 0 for each in errors):
         raise ValueError(
             "count must be positive, and noise, directivity and tolerance not negative; "
             f"got {count}, {noise}, {directivity} and {tolerance}"
         )
-    if tolerance and fitted_parts(tuner):
+    if (is_traced(tolerance) or tolerance) and fitted_parts(tuner):
         raise ValueError("a fitted model has no parts to vary: give make_units the true circuit")
-    domain, parts = tuner.domain, Partitioned.of(tuner)
-    keys = iter(jax.random.split(jax.random.key(0) if key is None else key, 5 + len(parts.arrays)))
-
-    def varied(value: ArrayLike) -> jax.Array:
-        copies = jnp.repeat(jnp.asarray(value)[None], count, axis=0)
-        errors = tolerance * jax.random.normal(next(keys), copies.shape)
-        return copies * (1 + errors) if jnp.issubdtype(copies.dtype, jnp.floating) else copies
-
-    scaled = [each.levels is None or isinstance(tuner, Ladder) for each in domain.controls]
-    start, loads = random_settings(domain, count, next(keys)), next(keys)
-    units = Units(
-        *(jnp.zeros(count), start, jnp.full(count, jnp.nan, complex), start),
-        _scales=jnp.where(jnp.array([scaled]), varied([1.0] * len(scaled)), 1),
-        _sensor=_circular(next(keys), (count, 3), directivity),
-        _noise=real_array(noise),
-        _circuits=Partitioned([varied(leaf) for leaf in parts.arrays], parts.static),
+    domain, shapes = tuner.domain, varied_shapes(tuner)
+    keys = jax.random.split(jax.random.key(0) if key is None else key, 4 + len(shapes))
+    deviations = [
+        tolerance * jax.random.normal(keys[place], (count, *shape))
+        for place, shape in zip([2, *range(4, 3 + len(shapes))], shapes, strict=True)
+    ]
+    start, sensor = (
+        random_settings(domain, count, keys[0]),
+        _circular(keys[3], (count, 3), directivity),
     )
+    bare = assemble(tuner, start, deviations, sensor, noise)
     largest = jnp.inf if largest_load is None else largest_load
-    for draw in range(_MOST_DRAWS):
-        units = _draw_loads(units, jax.random.fold_in(loads, draw), largest)
-        if (abs(units.gamma_load) <= largest).all():
-            return units
-    raise ValueError(f"too few of the loads that this tuner matches are within |Γ| = {largest:g}")
+    units = _random_loads(*jax.lax.stop_gradient((bare, keys[1], largest)))
+    if any(map(is_traced, jax.tree.leaves((bare, units)))):
+        # The draws loop, which has no reverse derivative. The load that they chose has one.
+        return bare.replace(frequency=units.frequency).matched_by(units.best_controls)
+    if jnp.isnan(units.frequency).any():
+        raise ValueError(
+            f"too few of the loads that this tuner matches are within |Gamma| = {largest:g}"
+        )
+    return units
+
+
+def varied_shapes(tuner: Model) -> list[tuple[int, ...]]:
+    """The shapes of what differs between units: the controls' scales, and then each part."""
+    return [(len(tuner.domain.controls),), *map(jnp.shape, Partitioned.of(tuner).arrays)]
+
+
+def assemble(
+    tuner: Model,
+    start: jax.Array,
+    deviations: Sequence[jax.Array],
+    sensor: jax.Array,
+    noise: ArrayLike,
+) -> Units:
+    """N units that have no frequency or load yet.
+
+    Args:
+        tuner: The nominal circuit.
+        start: The first settings, `(N, K)`.
+        deviations: Relative errors, `(N, *shape)` for each of the `varied_shapes`.
+        sensor: The sensors' complex errors, `(N, 3)`.
+        noise: σ of each reading's noise.
+    """
+
+    def varied(value: ArrayLike, deviation: jax.Array) -> jax.Array:
+        copies = jnp.broadcast_to(jnp.asarray(value), deviation.shape)
+        return copies * (1 + deviation) if jnp.issubdtype(copies.dtype, jnp.floating) else copies
+
+    parts, count = Partitioned.of(tuner), len(start)
+    scaled = [each.levels is None or isinstance(tuner, Ladder) for each in tuner.domain.controls]
+    return Units(
+        *(jnp.zeros(count), start, jnp.full(count, jnp.nan, complex), start),
+        _circuits=Partitioned(list(map(varied, parts.arrays, deviations[1:])), parts.static),
+        _scales=jnp.where(jnp.array([scaled]), 1 + deviations[0], 1),
+        _sensor=sensor,
+        _noise=real_array(noise),
+    )
+
+
+def with_loads(units: Units, candidates: Candidates, largest: ArrayLike) -> Units:
+    """Each unit takes the first candidate whose load is within `largest`, or NaN if none is."""
+
+    def within(load: jax.Array) -> jax.Array:
+        return abs(load) <= real_array(largest)
+
+    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        number, *found = carry
+        frequency, best = candidates(number)
+        load = units.replace(frequency=frequency).matched_by(best).gamma_load
+        return number + 1, *select(within(load) & ~within(found[2]), [frequency, best, load], found)
+
+    nothing = jnp.full_like(units.frequency, jnp.nan), units.controls, units.gamma_load
+    _, frequency, best, load = jax.lax.while_loop(
+        lambda carry: (carry[0] < _MOST_DRAWS) & ~within(carry[3]).all(),
+        attempt,
+        (jnp.uint32(0), *nothing),
+    )
+    return units.replace(frequency=frequency, best_controls=best, gamma_load=load)
 
 
 @_units_jit
-def _draw_loads(units: Units, key: jax.Array, largest: float) -> Units:
-    """New frequencies and loads, for the units whose load is not within `largest`."""
+def _random_loads(units: Units, key: jax.Array, largest: float) -> Units:
     domain, count = units._domain(), len(units.frequency)
-    first, second = jax.random.split(key)
-    kept = abs(units.gamma_load) <= largest
-    frequency = jnp.where(kept, units.frequency, random_frequencies(domain, count, first))
-    best = jnp.where(kept[:, None], units.best_controls, random_settings(domain, count, second))
-    units = units.replace(frequency=frequency, best_controls=best)
-    return units.replace(gamma_load=recover_load(units.s_params(best), 0))
+
+    def candidates(attempt: jax.Array) -> tuple[jax.Array, jax.Array]:
+        first, second = jax.random.split(jax.random.fold_in(key, attempt))
+        return random_frequencies(domain, count, first), random_settings(domain, count, second)
+
+    return with_loads(units, candidates, largest)
 
 
 def _circular(key: jax.Array, shape: tuple[int, ...], sigma: ArrayLike) -> jax.Array:

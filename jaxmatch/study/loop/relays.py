@@ -1,4 +1,4 @@
-"""`field_tuners.relay_l` as a circuit whose parts can be varied."""
+"""An HF relay tuner whose parts can be varied. It is part of "relay-v0", so it never changes."""
 
 from typing import NamedTuple
 
@@ -6,23 +6,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from benchmarks.simulated.field_tuners import RELAY_FARADS, RELAY_HENRIES, RELAY_L
-from jaxmatch.domain import ArrayLike, Domain, broadcast_state, real_array
+from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state, real_array
+
+_WORDS = {"L": 128, "C": 128, "side": 2}
+_DOMAIN = Domain(
+    (1.8e6, 54e6), [Control(name, 0, n - 1, "", range(n)) for name, n in _WORDS.items()]
+)
 
 
 class RelayCircuit(NamedTuple):
-    """The seven coils, the seven capacitors, and the size of the strays."""
+    """An L network of seven coils and seven capacitors, and the size of its strays.
 
-    henries: np.ndarray = np.array(RELAY_HENRIES)
-    farads: np.ndarray = np.array(RELAY_FARADS)
+    Each bit of the words L and C is a relay. With `side` 1 the capacitors face the antenna.
+    """
+
+    henries: np.ndarray = np.array([53, 95, 226.6, 441, 1040, 2134, 4488]) * 1e-9
+    farads: np.ndarray = np.array([10.3, 21.56, 47.94, 97, 222.2, 488.8, 980]) * 1e-12
     stray: float = 1.0
 
     @property
     def domain(self) -> Domain:
-        return RELAY_L
+        return _DOMAIN
 
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
-        frequency, controls = broadcast_state(RELAY_L, frequency, controls)
+        frequency, controls = broadcast_state(_DOMAIN, frequency, controls)
         coils, capacitors, side = jnp.moveaxis(jnp.rint(controls).astype(jnp.int32), -1, 0)
         omega = (2 * jnp.pi * frequency).astype(complex)
         s, stray = 1j * omega, jnp.asarray(self.stray, complex)
