@@ -49,6 +49,10 @@ from .study.scenarios import make_scenarios as make_scenarios
 from .study.scenarios import read_again as read_again
 from .study.scoring import Score as Score
 from .study.scoring import evaluate as evaluate
+from .study.tasks.env import Env as Env
+from .study.tasks.env import make_env as make_env
+from .study.tasks.scoring import PolicyScore as PolicyScore
+from .study.tasks.scoring import score_policy as score_policy
 from .study.tuners import random_tuner as random_tuner
 from .tracking import Tracker as Tracker
 

@@ -3,15 +3,18 @@
 from jaxmatch.plot.charts import smith
 from jaxmatch.plot.matches import reflection, settings
 from jaxmatch.plot.models import loss_curves, model_error, predicted_against_true
+from jaxmatch.plot.search import histories, search_paths
 from jaxmatch.plot.statistics import compliance_curves, ecdf
 
 __all__ = [
     "compliance_curves",
     "ecdf",
+    "histories",
     "loss_curves",
     "model_error",
     "predicted_against_true",
     "reflection",
+    "search_paths",
     "settings",
     "smith",
 ]

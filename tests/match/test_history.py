@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import jaxmatch as jm
 from tests.helpers import DATA, Reactance, Shrinking, numpy_gamma, numpy_s, visible
@@ -74,3 +75,24 @@ def test_shapes_bad_rows_and_transformations():
 def test_a_chain_of_stages_says_how_to_follow_it():
     with pytest.raises(NotImplementedError, match=r"match_history\(..., solver=Newton\(\)\)"):
         jm.solvers.Newton().init(None, None)
+
+
+def test_the_picture_counts_each_row_within_each_budget():
+    cost = np.array([[0.5, 0.1, 0.1], [0.1, 0.05, 0.3], [0.9, 0.9, 0.1]])
+    evaluations = np.array([[2, 8, 8], [4, 6, 10], [2, 4, 6]])
+    ax = jm.plot.histories({"a": jm.History(None, cost, evaluations)}, Figure().subplots())
+    budgets, shares = ax.lines[0].get_data()
+    assert budgets[1:-1].tolist() == [2, 4, 6, 8, 10]
+    np.testing.assert_allclose(shares[1:-1], 100 * np.array([0, 1, 2, 3, 2]) / 3)
+
+
+def test_a_path_lies_over_the_cost_with_its_controls_as_asked(tuner):
+    paths, ax = {"a": [[5, 5], [2, 7]]}, Figure().subplots()
+    jm.plot.search_paths(tuner, 1.8e9, 0.5j, paths, ax, controls=("Cs", 0))
+    assert ax.lines[0].get_xydata().tolist() == [[5, 5], [7, 2]]
+    expected = abs(numpy_gamma(numpy_s(tuner, 1.8e9, [2, 7]), 0.5j))
+    assert ax.collections[0].get_array()[40, 140] == pytest.approx(expected, abs=1e-5)
+    curve = jm.plot.search_paths(Reactance(), 2e9, 0, {"a": [[2], [0]]}, Figure().subplots())
+    np.testing.assert_allclose(curve.lines[1].get_xydata(), [[2, 0.5**0.5], [0, 0]], atol=1e-6)
+    with pytest.raises(ValueError, match="the picture is of one scenario"):
+        jm.plot.search_paths(tuner, 1.8e9, 0.5j, {"a": np.zeros((3, 4, 2))})
