@@ -1,8 +1,12 @@
 """The arguments of the commands that study the reference tuner."""
 
+from functools import partial
 from pathlib import Path
 
 from jaxmatch.cli.arguments.common import MODEL_HELP, Commands, command, count, seed
+
+# The training grid has 26 frequencies by the square of this, and a row takes about 100 bytes.
+_MOST_POINTS = 2001
 
 
 def add_commands(commands: Commands) -> None:
@@ -38,4 +42,5 @@ def add_commands(commands: Commands) -> None:
     recipes = "compact", "paper", "thorough", "published"
     add("--recipe", choices=recipes, help="default: the kind's")
     add("--steps", type=count, metavar="N", help="stretch or shorten the recipe")
-    add("--points", type=count, default=501, metavar="N", help="along each control (501)")
+    add("--points", type=partial(count, most=_MOST_POINTS), default=501, metavar="N",
+        help="along each control (501)")  # fmt: skip
