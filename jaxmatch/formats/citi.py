@@ -14,9 +14,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxmatch.formats.numerals import Numerals, is_number, parse_number
-from jaxmatch.formats.problems import NO_PHASE, check_points, quoted, refusal
+from jaxmatch.formats.problems import NO_PHASE, Notes, check_points, locate, quoted, refusal
 from jaxmatch.formats.records import RowReader
-from jaxmatch.formats.remarks import REFERENCE_NAME
+from jaxmatch.formats.remarks import REFERENCE_NAME, stated_reference
 from jaxmatch.formats.text import Line, read_lines
 from jaxmatch.formats.traces import (
     REFERENCE_OHMS,
@@ -30,8 +30,11 @@ from jaxmatch.formats.units import in_hertz, is_frequency_unit, split_label
 
 _FORMS = {"ri": "ri", "magangle": "ma", "ma": "ma", "dbangle": "db", "db": "db"}
 _ENTRY = re.compile(r"([syz])(?:\[?(\d),?(\d)\]?)?")
-_REFERENCE = re.compile(rf"(?i)(?:{REFERENCE_NAME})(?:\[([12])\])?")
+_REFERENCE = re.compile(rf"(?i)(?:{REFERENCE_NAME})(?:\[(\d)\])?")
 _OTHER_SEPARATOR = re.compile(r"[0-9][\s;]++[-+0-9]")
+_KEYWORDS = ("var", "data", "end", "seg", "var_list_end", "seg_list_end")
+# An analyser may save one measurement as each of these, beside the corrected DATA. Best first.
+_LESSER_PACKAGES = ("FORMATTED", "RAW_DATA", "MEMORY")
 
 
 @dataclass
@@ -39,6 +42,8 @@ class _Package:
     """What lies between one CITIFILE line and the next. Lists follow in the declared order."""
 
     start: int
+    name: str = ""
+    reference: complex = REFERENCE_OHMS
     variables: list[tuple[str, int]] = field(default_factory=list)
     axes: list[np.ndarray] = field(default_factory=list)
     declared: list[tuple[str, str]] = field(default_factory=list)
@@ -46,9 +51,22 @@ class _Package:
     arrays: list[tuple[np.ndarray, np.ndarray] | None] = field(default_factory=list)
     constants: dict[str, float] = field(default_factory=dict)
 
+    @property
+    def is_display(self) -> bool:
+        """Whether it holds dB, SWR or the like. Only a Smith or polar chart has a second part."""
+        arrays = (own[0] for own in self.arrays if own and np.iscomplexobj(own[0]))
+        return self.name == "FORMATTED" and any(x.any() and not x.imag.any() for x in arrays)
 
-def read_citi(path: Path) -> list[Trace]:
-    """One trace for each package, with the setting of each row."""
+    @property
+    def rank(self) -> int:
+        """The lower, the better it stands for the measurement."""
+        if self.name not in _LESSER_PACKAGES:
+            return -1
+        return len(_LESSER_PACKAGES) if self.is_display else _LESSER_PACKAGES.index(self.name)
+
+
+def read_citi(path: Path, notes: Notes) -> list[Trace]:
+    """One trace for each package of network data, with the setting of each row."""
     lines = _content(path)
     packages: list[_Package] = []
     for line, text in lines:
@@ -58,13 +76,55 @@ def read_citi(path: Path) -> list[Trace]:
             _take_statement(path, line, text, lines, packages[-1])
     if not packages:
         raise refusal(path, None, "there is no CITIFILE line")
+    packages = _with_networks(path, packages, notes)
     # Most constants describe the instrument; one that differs between packages is a setting.
     varying = [
         name
         for name, value in packages[0].constants.items()
         if name.lower() != "time" and any(p.constants.get(name) != value for p in packages)
     ]
-    return [_trace(path, package, varying) for package in packages]
+    return [_trace(path, own, varying) for own in _best_packages(path, packages, varying, notes)]
+
+
+def _with_networks(path: Path, packages: list[_Package], notes: Notes) -> list[_Package]:
+    """The packages but for those of an instrument's state, a calibration or the like."""
+    kept, others = list[_Package](), list[_Package]()
+    for package in packages:
+        (kept if any(_ENTRY.fullmatch(name) for name, _ in package.declared) else others).append(
+            package
+        )
+    if not kept and not any(package.declared for package in packages):
+        cause = "there is no DATA line: the file holds at most an instrument's state, and no trace"
+        raise refusal(path, packages[0].start, cause)
+    names = {package.name for package in kept}
+    for package in (package for package in others if package.name in names):
+        notes.add("no network", locate(path, package.start), "left out, as it holds no S, Y or Z")
+    return kept or [next(package for package in others if package.declared)]
+
+
+def _best_packages(
+    path: Path, packages: list[_Package], constants: list[str], notes: Notes
+) -> Iterator[_Package]:
+    """At each setting, the corrected data, or else the next best."""
+    settings = [tuple(map(package.constants.get, constants)) for package in packages]
+    best: dict[tuple[float | None, ...], int] = {}
+    for package, setting in zip(packages, settings, strict=True):
+        best[setting] = min(package.rank, best.get(setting, package.rank))
+    for package, setting in zip(packages, settings, strict=True):
+        place = locate(path, package.start)
+        if package.rank > best[setting]:
+            if package.name == "MEMORY":
+                notes.add("memory", place, "the stored trace, MEMORY, is left out")
+            continue
+        if package.is_display:
+            cause = "NAME FORMATTED holds the display's values, such as dB or SWR, with no phase"
+            raise refusal(place, None, f"{cause}: save the DATA array, or a Touchstone file")
+        if package.name == "RAW_DATA":
+            message = (
+                "NAME RAW_DATA is uncorrected, with no calibration applied: save the DATA array"
+            )
+            notes.add("uncorrected", place, message)
+        yield package
 
 
 def _content(path: Path) -> Iterator[Line]:
@@ -99,8 +159,15 @@ def _take_statement(
     elif keyword == "constant":
         if len(tokens) == 2 and is_number(tokens[1]):
             package.constants[tokens[0]] = parse_number(tokens[1])
-    elif keyword not in ("name", "comment"):
+    elif keyword == "name":
+        package.name = "_".join(tokens).upper()
+    elif keyword in _KEYWORDS or not keyword[0].isalpha():
         raise refusal(path, line, f"{quoted(text)} is not a CITI statement that can be read")
+    # The standard says to ignore other keywords.
+    elif keyword.endswith("_begin"):
+        sum(1 for _ in _until(path, line, lines, keyword.removesuffix("begin") + "end"))
+    elif keyword != "comment" and (ohms := stated_reference(path, [(line, text)])):
+        package.reference = ohms
 
 
 def _until(path: Path, start: int, lines: Iterator[Line], end: str) -> Iterator[Line]:
@@ -169,17 +236,16 @@ def _trace(path: Path, package: _Package, constants: list[str]) -> Trace:
         raise refusal(path, package.start, "a VAR or DATA line has no list of values")
     parameter, entries = _network_arrays(path, package)
     by_key = {key: own for key, (own, _) in entries.items()}
-    matrix = stack_matrix(path, package.start, parameter, by_key)
+    matrix, ports = stack_matrix(path, package.start, parameter, by_key)
     values, lines = (np.stack(own) for own in zip(*entries.values(), strict=True))
     # A row's line is that of its first entry, unless another one is at fault.
     lines = lines[np.isfinite(values).argmin(0), np.arange(len(matrix))]
-    ohms = np.full((len(matrix), 2), REFERENCE_OHMS, complex)
+    ohms = np.full((len(matrix), len(ports)), package.reference, complex)
     given = {name: np.array([value]) for name, value in package.constants.items()}
     given |= {d[0]: own[0] for d, own in zip(package.declared, package.arrays, strict=True) if own}
     for name, impedance in given.items():
         if port := _REFERENCE.fullmatch(name):
-            ohms[:, [int(port[1]) - 1] if port[1] else [0, 1]] = impedance[:, None]
-    ohms = ohms[:, : matrix.shape[-1]]
+            ohms[:, [port[1] in (None, number) for number in ports]] = impedance[:, None]
     # The variable that is declared last changes fastest.
     grids = [grid.ravel() for grid in np.meshgrid(*package.axes, indexing="ij")]
     at = is_frequency.index(True)

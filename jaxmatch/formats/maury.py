@@ -24,8 +24,8 @@ _POSITION = re.compile(r"(?i)(?:position\s|band\s+\d+,\s*posn\s+\d+:)(.+)")
 _PAIRS = np.array([0, 4, 2, 6])
 
 
-def read_maury(path: Path, notes: Notes) -> Trace:
-    """Every position at every frequency."""
+def read_maury(path: Path, notes: Notes) -> list[Trace]:
+    """One trace, of every position at every frequency."""
     numerals = Numerals(path)
     data, positions = RowReader(numerals), RowReader(numerals)
     # For each frequency or band: its line, its frequency in Hz, its positions and their rows.
@@ -68,7 +68,7 @@ def read_maury(path: Path, notes: Notes) -> Trace:
     s = matrices(path, records, rows.lines, "ma" if swept else "ri", list(_PAIRS + swept))
     steps = motors.values.reshape(len(group), -1)[state].T
     settings = (Setting(n, "steps", own) for n, own in zip(_names(len(steps)), steps, strict=True))
-    return replace(make_trace(path, frequency, s, rows.lines), settings=tuple(settings))
+    return [replace(make_trace(path, frequency, s, rows.lines), settings=tuple(settings))]
 
 
 def without_parked_motors(traces: list[Trace], notes: Notes) -> list[Trace]:

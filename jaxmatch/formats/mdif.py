@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 
-from jaxmatch.formats.names import settings_from_variables
+from jaxmatch.formats.names import differing_labels, settings_from_variables
 from jaxmatch.formats.numerals import Numerals
-from jaxmatch.formats.problems import NO_PHASE, quoted, refusal
+from jaxmatch.formats.problems import NO_PHASE, Notes, quoted, refusal
 from jaxmatch.formats.records import NO_REFERENCE, Options, RowReader, parse_options
 from jaxmatch.formats.remarks import stated_frequency_unit, stated_reference
 from jaxmatch.formats.text import Line, read_lines
@@ -44,7 +44,7 @@ class _Block:
     attributes: list[Line] = field(default_factory=list)
 
 
-def read_mdif(path: Path) -> list[Trace]:
+def read_mdif(path: Path, notes: Notes) -> list[Trace]:
     """One trace for each block of network data. Other blocks, such as noise, are left out."""
     lines = _content(path)
     numerals = Numerals(path)
@@ -75,9 +75,12 @@ def read_mdif(path: Path) -> list[Trace]:
     if not traces:
         raise refusal(path, None, "no block between BEGIN and END holds complex S, Y or Z")
     settings = settings_from_variables([trace.place() for trace in traces], variables[:-1])
+    labels = differing_labels(variables)
     # Beside variables, attributes such as a temperature only describe the measurement.
     return [
-        replace(trace, settings=own, parameters={} if own else trace.parameters)
+        replace(
+            trace, settings=own, parameters={} if own else trace.parameters, text_columns=labels
+        )
         for trace, own in zip(traces, settings, strict=True)
     ]
 
@@ -152,11 +155,10 @@ def _read_block(path: Path, block: _Block) -> Trace | None:
         return to_complex(path, lines, options.form, records[:, at], records[:, at + 1])
 
     entries = {key: values(at) for key, at in (parts or named[parameter]).items()}
-    matrix = stack_matrix(path, start, parameter, entries)
-    ports = matrix.shape[-1]
-    ohms = np.full((len(records), ports), _reference(path, block, ports), complex)
-    for port in range(ports):
-        if at := columns.get(f"portz[{port + 1}]", 0):
+    matrix, ports = stack_matrix(path, start, parameter, entries)
+    ohms = np.full((len(records), len(ports)), _reference(path, block, len(ports)), complex)
+    for port, number in enumerate(ports):
+        if at := columns.get(f"portz[{number}]", 0):
             ohms[:, port] = values(at)
         elif at := next((columns[name] for name in _REFERENCES if name in columns), 0):
             is_real = at + 1 in (*columns.values(), width)

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -63,8 +63,7 @@ def settings_from_variables(
     parsed = [{key: split_quantity(str(own[key])) for key in own} for own in variables]
     numeric = {key for own in parsed for key, quantity in own.items() if quantity}
     if not numeric:
-        labels = ["_".join(map(str, own.values())) for own in variables]
-        return settings_from_names(origins, labels) if any(labels) else [()] * len(labels)
+        return _settings_from_labels(origins, variables)
     states, numerals = [], Numerals(origins[0])
     for origin, written, own in zip(origins, variables, parsed, strict=True):
         state = []
@@ -77,6 +76,38 @@ def settings_from_variables(
                 raise refusal(origin, None, f"{key} is {quoted(str(written[key]))}, not a number")
         states.append(tuple(state))
     return states
+
+
+def differing_labels(variables: Sequence[Mapping[str, object]]) -> tuple[str, ...]:
+    """The variables whose text differs from state to state."""
+    texts: dict[str, set[str]] = {}
+    for key, value in (item for own in variables for item in own.items()):
+        if not split_quantity(str(value)):
+            texts.setdefault(key, set()).add(str(value))
+    return without_times(key for key, values in texts.items() if len(values) > 1)
+
+
+def without_times(labels: Iterable[str]) -> tuple[str, ...]:
+    """The labels but for those of a time or a date, which tell no states apart."""
+    return tuple(label for label in labels if not re.search(r"(?i)time|date", str(label)))
+
+
+def _settings_from_labels(
+    origins: Sequence[object], variables: Sequence[Mapping[str, object]]
+) -> list[Settings]:
+    labels = ["_".join(map(str, own.values())) for own in variables]
+    try:
+        return settings_from_names(origins, labels)
+    except ValueError:
+        if not (keys := differing_labels(variables)):
+            return [()] * len(labels)
+    at = next(at for at, own in enumerate(variables) if keys[0] in own)
+    name, example = keys[0], quoted(str(variables[at][keys[0]]))
+    cause = (
+        f"the values of the variable {name} are text, such as {example}, and not numbers: "
+        f"give each state a number, as in {name} = 1.5"
+    )
+    raise refusal(origins[at], None, cause)
 
 
 def varying_parameters(traces: Sequence[Trace]) -> list[Settings]:

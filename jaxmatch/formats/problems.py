@@ -12,8 +12,22 @@ import numpy as np
 MAX_BYTES = 2_000_000_000
 MAX_FILES = 20_000
 MAX_POINTS = 10_000_000
+# The lines in which a file has to say what it is.
+HEAD_LINES = 200
 
 NO_PHASE = "the file holds only a magnitude, with no phase: save complex data, such as a .s1p"
+
+
+class LimitError(ValueError):
+    """An input is larger than any real one."""
+
+
+class NotTextError(ValueError):
+    """A file cannot be read as text, from this line on."""
+
+    def __init__(self, message: str, line: int = 1) -> None:
+        super().__init__(message)
+        self.line = line
 
 
 def locate(origin: object, line: int | None = None) -> str:
@@ -34,28 +48,31 @@ def quoted(text: str) -> str:
 def check_files(origin: object, count: int) -> None:
     """Refuse more files than any real sweep has."""
     if count > MAX_FILES:
-        raise refusal(origin, None, f"the files are over the limit of {MAX_FILES:,}")
+        raise LimitError(f"{origin}: the files are over the limit of {MAX_FILES:,}")
 
 
 def check_size(origin: object, files: Sequence[Path]) -> None:
     """Refuse files that are too many or too large, without opening any."""
     check_files(origin, len(files))
-    size = sum(file.stat().st_size for file in files)
+    check_bytes(origin, sum(file.stat().st_size for file in files))
+
+
+def check_bytes(origin: object, size: int) -> None:
+    """Refuse more bytes than any real sweep has."""
     if size > MAX_BYTES:
-        raise refusal(origin, None, f"{size:,} bytes are over the limit of {MAX_BYTES:,}")
+        raise LimitError(f"{origin}: {size:,} bytes are over the limit of {MAX_BYTES:,}")
 
 
 def check_points(origin: object, count: int) -> None:
     """Refuse more measured points than any real sweep has."""
     if count > MAX_POINTS:
-        raise refusal(origin, None, f"the data are over the limit of {MAX_POINTS:,} points")
+        raise LimitError(f"{origin}: the data are over the limit of {MAX_POINTS:,} points")
 
 
 def check_lines(origin: object, count: int, per_point: int) -> None:
     """Refuse more lines than the most points would take."""
     if count > MAX_POINTS * per_point * 1.001:
-        cause = f"so many lines are over the limit of {MAX_POINTS:,} points"
-        raise refusal(origin, None, cause)
+        raise LimitError(f"{origin}: so many lines are over the limit of {MAX_POINTS:,} points")
 
 
 class Notes:

@@ -1,10 +1,11 @@
 """What titles and comments say that changes the meaning of the numbers beside them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from itertools import islice
 
 from jaxmatch.formats.numerals import NUMBER, Numerals
-from jaxmatch.formats.problems import quoted, refusal
+from jaxmatch.formats.problems import HEAD_LINES, quoted, refusal
 from jaxmatch.formats.text import Line
 from jaxmatch.formats.units import known_unit
 
@@ -34,6 +35,24 @@ _UNNORMALISED = re.compile(r"(?i)\b(?:not? |non-?|un-?|without )(?:re-?)?normali
 _HEADING = re.compile(r"(?i)\W*+(?:design )?(?:parameters|variables|variations?)\s*(?:[:=]|$)")
 _ASSIGNED = re.compile(r"(?<![\w$.])\$?([^\W\d][\w.]*+)\s*+=")
 _LONGEST_STATEMENT = 1000
+
+# Sonnet's: one resistance, or each port's R and X, or each port's R, X, L and C.
+TERMINATIONS = re.compile(rf"(?i)\W*+(r|f?term)((?:[ \t]++{NUMBER})++)(?: ?{_OHM})?[\s,;\"]*$")
+_NUMBERS_PER_PORT = {"r": 1, "term": 2, "fterm": 4}
+
+_ENTRY = r"s(?:[cds]{2})?_?[(\[]?([1-9])[,_]?([1-9])(?![0-9]| ?=)"
+_MEASURED = re.compile(
+    r"(?i)(?<![a-z])(?:param(?:eter)?s?|meas(?:ure(?:ments?|d))?(?:[ _]?(?:type|name))?|"
+    rf"(?:trace|trc?) ?\d*|data|type|s11(?= ?->))\W{{0,3}}[:=,;>\t]\W{{0,9}}"
+    rf"((?:{_ENTRY}\W{{0,3}})+)"
+)
+# The words of a line such as "freq[Hz] re:Trc1_S21 im:Trc1_S21", which labels the columns.
+_CAPTION_WORD = re.compile(
+    r"f|freq(?:uency)?|stimulus|[kmg]?hz|re(?:al)?|im(?:ag(?:inary)?)?|(?:lin|log)?mag(?:nitude)?|"
+    r"lin(?:ear)?|log|db|ang(?:le)?|arg|pha?(?:se)?|deg(?:rees)?|[arimxy]|trc?|trace|ch(?:annel)?|"
+    r"param(?:eter)?s?|meas(?:ure(?:ments?|d))?|data|only|correction|on|off|u"
+)
+_ABOUT_TRANSMISSION = re.compile(rf"(?i)^\W*{_ENTRY}|transmission|thr(?:u|ough)|insertion|coupling")
 
 
 def parse_ohms(origin: object, line: int | None, text: str) -> complex | None:
@@ -70,6 +89,56 @@ def stated_reference(origin: object, remarks: Iterable[Line]) -> complex | None:
         if ohms != found[0][1]:
             raise refusal(origin, line, "the notes give several reference impedances")
     return found[0][1] if found else None
+
+
+def stated_references(origin: object, remarks: Sequence[Line]) -> tuple[complex, ...]:
+    """The same, or that of a line such as "R 75" or "TERM 50 0 75 0": one, or one for each port."""
+    stated = stated_reference(origin, remarks)
+    found: tuple[complex, ...] = () if stated is None else (stated,)
+    for line, text in remarks:
+        if not (match := TERMINATIONS.match(text)):
+            continue
+        numbers = [float(number) for number in Numerals(origin).row(line, match[2])]
+        width = _NUMBERS_PER_PORT[match[1].lower()]
+        ports = [numbers[at : at + width] for at in range(0, len(numbers), width)]
+        if len(numbers) % width or any(any(port[2:]) for port in ports):
+            cause = f"the reference in {quoted(text)} is not a plain impedance: export at 50 ohm"
+            raise refusal(origin, line, cause)
+        ohms = tuple(complex(*port[:2]) for port in ports)
+        ohms = ohms[:1] if len(set(ohms)) == 1 else ohms
+        if found not in ((), ohms):
+            raise refusal(origin, line, "the notes give several reference impedances")
+        found = ohms
+    return found
+
+
+def stated_entries(remarks: Iterable[Line]) -> tuple[int | None, set[str]]:
+    """The S-parameters that remarks say were saved, such as {"21"}, and the line that says so.
+
+    A statement such as "Measurement: S21" goes before the columns' labels, which may be generic.
+    """
+    statements, captions = [], []
+    for line, whole in islice(remarks, HEAD_LINES):
+        text = whole[:_LONGEST_STATEMENT].lower()
+        statements += [(line, match[1]) for match in _MEASURED.finditer(text)]
+        if re.search(_ENTRY, text):
+            words = re.findall(r"[^\W\d_]+", re.sub(_ENTRY, " ", text))
+            captions += [(line, text)] if all(map(_CAPTION_WORD.fullmatch, words)) else []
+    found = statements or captions
+    entries = {"".join(ports) for _, text in found for ports in re.findall(_ENTRY, text)}
+    return found[0][0] if found else None, entries
+
+
+def transmission_line(remarks: Iterable[Line]) -> int | None:
+    """The line on which prose speaks of a transmission such as S21, if none names a reflection."""
+    named = [
+        (line, text, ports)
+        for line, text in islice(remarks, HEAD_LINES)
+        for ports in re.findall(_ENTRY, text[:_LONGEST_STATEMENT].lower())
+    ]
+    if any(row == column for *_, (row, column) in named):
+        return None
+    return next((line for line, text, _ in named if _ABOUT_TRANSMISSION.search(text)), None)
 
 
 def unnormalised_line(remarks: Iterable[Line]) -> int | None:

@@ -1,21 +1,23 @@
 """The one place where a measurement file's bytes become lines of text."""
 
+import io
 import re
 import unicodedata
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import chain, islice
 from pathlib import Path
+from typing import BinaryIO
 
 import numpy as np
 
-from jaxmatch.formats.problems import locate, refusal
+from jaxmatch.formats.problems import HEAD_LINES, NotTextError, locate, refusal
+from jaxmatch.formats.workbook import NOT_TEXT, workbook_text
 
 # A line's number, counted from 1, and its text.
 Line = tuple[int, str]
 
 MAX_LINE_LENGTH = 1_000_000
-HEAD_LINES = 200
 
 # UTF-32 first: its little-endian byte order mark begins with that of UTF-16.
 _CODE_UNITS = {"utf-32-le": "<u4", "utf-32-be": ">u4", "utf-16-le": "<u2", "utf-16-be": ">u2"}
@@ -35,16 +37,8 @@ _LEGACY_CURLY_PAIR = re.compile("[\u201c\u201d]([ -~°µ]*)[\u201c\u201d](?![^\\
 _COMMA_IN_PROSE = re.compile("(?<=[\u3040-\u9fff])[\uff0c\uff1b](?=[\u3040-\u9fff])")
 
 
-class NotTextError(ValueError):
-    """A file holds binary data, from this line on."""
-
-    def __init__(self, message: str, line: int = 1) -> None:
-        super().__init__(message)
-        self.line = line
-
-
 def read_lines(path: Path) -> Iterator[Line]:
-    """Each line of a text file, streamed without its ending, in whatever encoding it has."""
+    """Each line of a text file in whatever encoding, without its ending; or a workbook's rows."""
     return enumerate(chain.from_iterable(_blocks(path)), 1)
 
 
@@ -58,8 +52,8 @@ def line_starts(path: Path) -> Iterator[np.ndarray]:
 
     This decodes nothing and runs at the speed of the disk, so that lines can be counted first.
     """
-    with readable(path), path.open("rb") as file:
-        unit = np.dtype(_CODE_UNITS.get(_encoding(path), "u1"))
+    with _opened(path) as (file, encoding):
+        unit = np.dtype(_CODE_UNITS.get(encoding, "u1"))
         last, count, run = ord("\n"), 0, 0
         while block := file.read(1 << 18):
             codes = np.frombuffer(block, unit, len(block) // unit.itemsize)
@@ -81,10 +75,10 @@ def line_starts(path: Path) -> Iterator[np.ndarray]:
 
 
 def _blocks(path: Path) -> Iterator[list[str]]:
-    with readable(path):
-        encoding, count = _encoding(path), 0
+    with _opened(path) as (raw, encoding):
+        count = 0
         errors = "surrogateescape" if encoding == "utf-8" else "replace"
-        with path.open(encoding=encoding, errors=errors) as file:
+        with io.TextIOWrapper(raw, encoding, errors) as file:
             while text := file.read(1 << 14):
                 text += file.readline(MAX_LINE_LENGTH)
                 lines = text.removesuffix("\n").split("\n")
@@ -115,11 +109,21 @@ def _too_long(path: Path, line: int) -> ValueError:
     return refusal(path, line, f"a line is over the limit of {MAX_LINE_LENGTH:,} characters")
 
 
-def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
+@contextmanager
+def _opened(path: Path) -> Iterator[tuple[BinaryIO, str]]:
+    """A file's text as bytes, and their encoding."""
+    with readable(path), path.open("rb") as file:
         head = file.read(256)
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise NotTextError(f"{path}: a workbook or an archive: save it as CSV, or unpack it")
+        file.seek(0)
+        if head.startswith(b"\xd0\xcf\x11\xe0"):
+            raise NotTextError(f"{path}: {NOT_TEXT}")
+        if head.startswith(b"PK\x03\x04"):
+            yield io.BytesIO(workbook_text(path)), "utf-8"
+        else:
+            yield file, _encoding(head)
+
+
+def _encoding(head: bytes) -> str:
     for encoding in _CODE_UNITS:
         if head.startswith("\ufeff".encode(encoding)):
             return encoding

@@ -18,12 +18,14 @@ from jaxmatch.formats.records import (
 )
 from jaxmatch.formats.remarks import (
     UNKNOWN_REFERENCE,
+    stated_entries,
     stated_parameters,
     stated_reference,
+    transmission_line,
     unnormalised_line,
 )
 from jaxmatch.formats.text import Line, read_lines
-from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, check_ports, make_trace
+from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, check_ports, check_reflection, make_trace
 from jaxmatch.formats.units import in_hertz
 
 _KEYWORDS = {
@@ -53,7 +55,7 @@ def ports_in_suffix(path: Path) -> int | None:
     return int(match[1]) if match else None
 
 
-def read_touchstone(path: Path, notes: Notes) -> Trace:
+def read_touchstone(path: Path, notes: Notes) -> list[Trace]:
     """The network data of a Touchstone file, without its noise data."""
     check_ports(path, None, ports_in_suffix(path) or 1)
     parts = _sort_lines(path, notes)
@@ -68,6 +70,8 @@ def read_touchstone(path: Path, notes: Notes) -> Trace:
     ports = _count(path, parts, "number of ports") or ports_in_suffix(path)
     ports = ports or (1 if rows.counts[0] == 3 else 2)
     check_ports(path, None, ports)
+    if ports == 1:
+        _check_trace(path, parts.remarks, notes)
     pairs = [1] if ports == 1 else _two_port_pairs(path, parts, version_1)
     rows = _without_noise(rows) if version_1 and ports == 2 else rows
     declared = _count(path, parts, "number of frequencies")
@@ -87,7 +91,7 @@ def read_touchstone(path: Path, notes: Notes) -> Trace:
         normalised=version_1,
         waves=waves[1] if waves else "power" if solved is None else "traveling",
     )
-    return replace(trace, parameters=stated_parameters(parts.remarks))
+    return [replace(trace, parameters=stated_parameters(parts.remarks))]
 
 
 def _sort_lines(path: Path, notes: Notes) -> _Parts:
@@ -153,6 +157,14 @@ def _take_options(path: Path, line: int, options: Options, parts: _Parts, notes:
     if not options.agrees_with(parts.options):
         message = "a second option line differs from the first, and is ignored as the standard says"
         notes.add("second option line", locate(path, line), message)
+
+
+def _check_trace(path: Path, remarks: list[Line], notes: Notes) -> None:
+    """Analysers save any one trace as a one-port, and only a comment says which it is."""
+    check_reflection(path, *stated_entries(remarks))
+    if line := transmission_line(remarks):
+        message = "this note names a transmission, but the data are read as a reflection"
+        notes.add("transmission", locate(path, line), message)
 
 
 def _count(path: Path, parts: _Parts, keyword: str) -> int | None:

@@ -1,6 +1,6 @@
 """What every format is read into: network data at 50 ohm, and where they came from."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
@@ -145,20 +145,46 @@ def check_ports(origin: object, line: int | None, ports: int) -> None:
         raise refusal(origin, line, f"{ports} ports, but a tuner has two and a load has one")
 
 
+def check_reflection(origin: object, line: int | None, entries: Iterable[str]) -> None:
+    """Refuse S-parameters, keyed "11", "21", ..., if there are some and all are transmissions."""
+    keys = sorted(entries)
+    if keys and all(key[0] != key[1] for key in keys):
+        names = " and ".join(f"S{key}" for key in keys[:2])
+        cause = f"no S11: the file says that it holds a transmission, {names}, and no reflection"
+        raise refusal(origin, line, f"{cause}: save S11 of a load, or all four of a tuner")
+
+
 def stack_matrix(
     origin: object, line: int | None, parameter: str, entries: Mapping[str, np.ndarray]
-) -> np.ndarray:
-    """`(N, P, P)` from `(N,)` entries keyed "11", "21", ...; S is 0 in a direction not swept."""
-    if set(entries) in ({"11"}, {"22"}):
-        return next(iter(entries.values()))[:, None, None]
-    check_ports(origin, line, max(int(port) for key in entries for port in key))
-    order = ("11", "12", "21", "22")
-    missing = [parameter.upper() + key for key in order if key not in entries]
-    if missing and " and ".join(missing) not in (NO_REVERSE, NO_FORWARD):
-        cause = f"no {' or '.join(missing)}: a tuner needs all four parameters, a load only S11"
+) -> tuple[np.ndarray, list[str]]:
+    """`(N, P, P)` from `(N,)` entries keyed "11", "21", ...; and the P ports, ascending.
+
+    S may be of any ports of a larger analyser, and is 0 in a direction that was not swept.
+    """
+    if parameter == "s":
+        check_reflection(origin, line, entries)
+        entries = _with_one_transmission(entries)
+    ports = sorted(set("".join(entries)))
+    check_ports(origin, line, len(ports) if parameter == "s" else int(ports[-1]))
+    order = [row + column for row in ports for column in ports]
+    missing = [key for key in order if key not in entries]
+    if missing and (parameter != "s" or missing not in (order[::2], order[1::2])):
+        names = " or ".join(parameter.upper() + key for key in missing)
+        cause = f"no {names}: a tuner needs all four parameters, a load only S11"
         raise refusal(origin, line, cause)
     zeros = np.zeros_like(next(iter(entries.values())))
-    return np.stack([entries.get(key, zeros) for key in order], axis=-1).reshape(-1, 2, 2)
+    matrix = np.stack([entries.get(key, zeros) for key in order], axis=-1)
+    return matrix.reshape(-1, len(ports), len(ports)), ports
+
+
+def _with_one_transmission(entries: Mapping[str, np.ndarray]) -> Mapping[str, np.ndarray]:
+    """Of one port's reflection and its transmissions, the reflection and the largest of those."""
+    port = next(key[0] for key in entries if key[0] == key[1])
+    others = {key.replace(port, "", 1): entries[key] for key in entries if key != port * 2}
+    if not others or any(len(key) != 1 for key in others) or len(others) < len(entries) - 1:
+        return entries
+    largest = max(others, key=lambda key: np.nan_to_num(abs(others[key])).max(initial=0))
+    return {port * 2: entries[port * 2], largest + port: others[largest]}
 
 
 def to_complex(

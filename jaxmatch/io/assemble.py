@@ -10,7 +10,7 @@ from jaxmatch.formats.folders.directions import HOW_TO_REVERSE
 from jaxmatch.formats.names import COUNTER
 from jaxmatch.formats.problems import Notes, refusal
 from jaxmatch.formats.tables.csv_data import DataTable
-from jaxmatch.formats.traces import NO_REVERSE, Setting, Trace, is_placeholder
+from jaxmatch.formats.traces import NO_FORWARD, Setting, Trace, is_placeholder
 from jaxmatch.formats.units import converted, split_label
 from jaxmatch.measurements import Load, Readings, Sweep
 
@@ -108,7 +108,7 @@ def _note_gain(trace: Trace, notes: Notes) -> None:
         row = active[gain[active].argmax()]
         message = (
             f"the data are not passive at {len(active)} of {len(gain)} points: "
-            f"{'|Γ|' if ports == 1 else 'the gain'} reaches {gain[row]:.4g}, above 1; "
+            f"{'|Gamma|' if ports == 1 else 'the gain'} reaches {gain[row]:.4g}, above 1; "
             "they are read as they are, but check the calibration and the format"
         )
         notes.add("not passive", trace.place(row), message)
@@ -122,17 +122,22 @@ def _largest_singular_value(s: np.ndarray) -> np.ndarray:
 
 
 def _reflection(trace: Trace, notes: Notes) -> Trace:
-    """A one-port, or the S11 that an analyser saved beside an S21 that is only leakage."""
+    """A one-port, or the reflection that an analyser saved beside what is only leakage."""
     if trace.s.shape[-1] == 1:
         return trace
-    leak = 0 if is_placeholder(trace.s[:, 1, 0]) else np.nan_to_num(abs(trace.s[:, 1, 0])).max()
-    is_forward = trace.unmeasured == NO_REVERSE or is_placeholder(trace.s[:, 1, 1])
-    if not is_forward or leak > _THROUGH or is_placeholder(trace.s[:, 0, 0]):
+    order = -1 if trace.unmeasured == NO_FORWARD else 1
+    s, reference = trace.s[:, ::order, ::order], trace.reference[:, ::order]
+    leak = 0 if is_placeholder(s[:, 1, 0]) else np.nan_to_num(abs(s[:, 1, 0])).max()
+    is_one_way = bool(trace.unmeasured) or is_placeholder(s[:, 1, 1])
+    if not is_one_way or leak > _THROUGH or is_placeholder(s[:, 0, 0]):
         raise refusal(trace.origin, None, "two-port data, but a load is a one-port such as a .s1p")
     if leak > _LEAK:
-        message = f"S11 is taken as the load, but |S21| reaches {leak:.2g}: is this a two-port?"
+        own, other = ("S11", "S21") if order == 1 else ("S22", "S12")
+        message = (
+            f"{own} is taken as the load, but |{other}| reaches {leak:.2g}: is this a two-port?"
+        )
         notes.add("transmission", trace.origin, message)
-    return trace.completed(trace.s[:, :1, :1], trace.reference[:, :1])
+    return trace.completed(s[:, :1, :1], reference[:, :1])
 
 
 def _without_gaps(traces: Sequence[Trace], notes: Notes, *, with_settings: bool) -> list[Trace]:

@@ -30,8 +30,8 @@ def read_sweep(source: Source) -> Sweep:
 
     Args:
         source: A folder of sweeps with the settings in their names or in a manifest; a manifest;
-            a CSV, MDIF, CITI, Touchstone or Maury tuner file; or scikit-rf networks with the
-            settings in their `params` or names.
+            a table (CSV or .xlsx); an MDIF, CITI, Qucs, Touchstone or Maury tuner file; or
+            scikit-rf networks with the settings in their `params` or names.
 
     Returns:
         The rows at 50 ohm, sorted by setting and then by frequency. The controls keep the
@@ -53,7 +53,8 @@ def read_load(source: Source) -> Load:
     """Read an antenna's reflection.
 
     Args:
-        source: A one-port as a Touchstone, CSV, MDIF or CITI file, or a scikit-rf `Network`.
+        source: A one-port as a table (CSV or .xlsx), as a Touchstone, MDIF, CITI, Qucs or AntScope
+            file, or as a scikit-rf `Network`.
 
     Returns:
         `frequency` `(N,)` ascending in Hz, and `gamma` `(N,)` at 50 ohm.
@@ -72,7 +73,7 @@ def read_load(source: Source) -> Load:
 
 
 def read_readings(path: PathLike, domain: Domain) -> Readings:
-    """Read a CSV file of frequency, reflection and the setting at which each was taken.
+    """Read a table (CSV or .xlsx) of frequency, reflection and the setting at which each was taken.
 
     Args:
         path: The file, with a column for each of the domain's controls, in any letter case.
@@ -91,7 +92,9 @@ def read_readings(path: PathLike, domain: Domain) -> Readings:
     """
     file = _existing_file(path)
     if format_of(file) != "csv":
-        raise refusal(file, None, "readings must be a CSV file with a column for each control")
+        raise refusal(
+            file, None, "readings must be a CSV or .xlsx file with a column for each control"
+        )
     with gathered_warnings() as notes:
         return assemble_readings(_read_table(file, domain, notes), domain, notes)
 

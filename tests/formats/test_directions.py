@@ -143,3 +143,31 @@ def test_symmetric_tuners_beside_pairs_in_a_manifest(write, tmp_path):
         write("# GHz S RI R 50\n1 .1 0 .2 0 .2 0 .1 0", f"{name}.s2p")
     write("file,c,direction\na.s2p,1,forward\nb.s2p,2,reverse")
     assert read_sweep(tmp_path).states.tolist() == [[1], [2]]
+
+
+@pytest.mark.parametrize(
+    "names",
+    ["c={} c={}_rev", "c={}_fwd c={}_rev", "forward/c={} reverse/c={}", "C={}_FWD C={}-flipped"],
+)
+@pytest.mark.parametrize("padding", ["zeros", "copies"])
+@pytest.mark.parametrize("source", ["", "states.csv"])
+def test_a_manifest_of_states_finds_both_directions(write, tmp_path, names, padding, source):
+    write_pairs(write, *names.split(), padding=padding)
+    write("file,c\nc=1.s2p,1\nc=2.s2p,2\n", "states.csv")
+    assert_whole(read_sweep(tmp_path / source))
+
+
+def test_a_manifest_that_lists_only_the_forward_sweeps(write, tmp_path):
+    write_pairs(write, "a{}_fwd", "a{}_rev")
+    assert_whole(read_sweep(write("file,c\na1_fwd.s2p,1\na2_fwd,2\n")))
+    (tmp_path / "a2_rev.s2p").unlink()
+    with pytest.raises(ValueError, match=r"a2_fwd\.s2p.*turn the tuner round"):
+        read_sweep(tmp_path)
+
+
+def test_a_listed_two_port_needs_no_partner(write, tmp_path):
+    for name in ("a", "a_rev"):
+        write("# GHz S RI R 50\n1 .1 0 .2 0 .3 0 .4 0", f"{name}.s2p")
+    write("file,c\na.s2p,1\n")
+    with pytest.warns(UserWarning, match=r"a_rev\.s2p: left out"):
+        assert len(read_sweep(tmp_path)) == 1

@@ -156,3 +156,11 @@ def test_a_file_that_the_manifest_forgot(tmp_path):
     (tmp_path / "list.csv").write_text("file,c\na.s2p,1\n")
     with pytest.warns(UserWarning, match=r"b\.s2p: left out"):
         assert len(read_sweep(tmp_path)) == 2
+
+
+@pytest.mark.parametrize(
+    "text", ["file,C\n", "Bench 2\nC (pF);File name\n;\n", "forward,reverse,C", "file,C\na.s2p,\n"]
+)
+def test_a_manifest_without_sweeps(write, text):
+    with pytest.raises(ValueError, match=r"a\.csv, line \d: this manifest lists no sweeps"):
+        read_sweep(write(text))

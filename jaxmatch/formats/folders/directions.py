@@ -46,6 +46,27 @@ def direction_of(file: Path) -> str:
     return split_direction(file.stem)[0] or ("" if rest else of_folder)
 
 
+def direction_folders(folder: Path) -> list[Path]:
+    """The subfolders such as "forward" and "reverse"."""
+    return [path for path in sorted(folder.glob("*")) if direction_of(path / "_") and path.is_dir()]
+
+
+def undirected_name(file: Path) -> str:
+    """A file's name without its direction, in lower case: the same for both halves of a sweep."""
+    return (split_direction(file.stem)[1] + file.suffix).casefold()
+
+
+def directed_files(folder: Path) -> dict[tuple[str, str], list[Path]]:
+    """The files with a direction in a folder and those subfolders, by that name and direction."""
+    found: dict[tuple[str, str], list[Path]] = {}
+    for file in (
+        file for own in [folder, *direction_folders(folder)] for file in sorted(own.glob("*"))
+    ):
+        if way := direction_of(file):
+            found.setdefault((undirected_name(file), way), []).append(file)
+    return found
+
+
 def is_one_way(trace: Trace) -> bool:
     """Whether half of a two-port holds placeholders, or only copies of the other half."""
     if trace.unmeasured or trace.s.shape[-1] == 1:

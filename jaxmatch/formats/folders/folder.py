@@ -3,26 +3,39 @@
 import os
 import re
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
-from jaxmatch.formats.files import Contents, format_by_suffix, format_of, read_files
+from jaxmatch.formats.files import Contents, check_limits, format_by_suffix, format_of, read_files
 from jaxmatch.formats.folders.directions import (
+    FORWARD,
     REVERSE,
+    directed_files,
+    direction_folders,
     direction_of,
     is_one_way,
     join_directions,
     split_direction,
+    undirected_name,
 )
-from jaxmatch.formats.folders.manifest import Listed, find_manifest_header, read_manifest
+from jaxmatch.formats.folders.manifest import (
+    Listed,
+    check_empty_manifest,
+    find_manifest_header,
+    read_manifest,
+)
 from jaxmatch.formats.names import COUNTER, Settings, settings_from_names, varying_parameters
-from jaxmatch.formats.problems import Notes, check_files, check_size, refusal
+from jaxmatch.formats.problems import Notes, NotTextError, check_files, check_size, refusal
 from jaxmatch.formats.tables.csv_data import find_data_header
 from jaxmatch.formats.tables.header import Header
 from jaxmatch.formats.tables.labels import read_label
-from jaxmatch.formats.text import NotTextError, readable
+from jaxmatch.formats.text import readable
 from jaxmatch.formats.touchstone import ports_in_suffix
 from jaxmatch.formats.traces import Trace
-from jaxmatch.formats.units import converted
+from jaxmatch.formats.units import converted, split_label
+from jaxmatch.formats.workbook import WORKBOOK_SUFFIXES
+
+_MANIFEST_NAME = re.compile(r"(?i)manifest|states")
 
 
 def read_sweep_path(path: Path, notes: Notes) -> list[Trace]:
@@ -30,26 +43,48 @@ def read_sweep_path(path: Path, notes: Notes) -> list[Trace]:
     if path.is_dir():
         return _read_folder(path, notes)
     check_size(path, [path])
-    is_other_table = format_of(path) == "csv" and not find_data_header(path)
-    if is_other_table and (header := find_manifest_header(path)):
-        listed = read_manifest(header, notes)
-        return _joined(read_files(path, list(listed), notes), listed, notes)
+    if format_of(path) == "csv" and not find_data_header(path):
+        if header := find_manifest_header(path):
+            return _joined(*_read_listed(header, notes), notes)
+        check_empty_manifest(path)
     return _with_named_settings(read_files(path, [path], notes), notes)
+
+
+def _read_listed(header: Header, notes: Notes) -> tuple[Contents, dict[Path, Listed]]:
+    """A manifest's files, and the reverse sweeps that lie beside those of one direction."""
+    listed = read_manifest(header, notes)
+    contents = read_files(header.path, list(listed), notes)
+    halves = [
+        f for f, own in listed.items() if own.direction != REVERSE and is_one_way(contents[f][0])
+    ]
+    paired = {own.settings for own in listed.values() if own.direction == REVERSE}
+    list_directed = cache(directed_files)
+    for file in (file for file in halves if listed[file].settings not in paired):
+        folder = file.parent.parent if direction_of(file.parent / "_") else file.parent
+        for partner in list_directed(folder).get((undirected_name(file), REVERSE), []):
+            listed[file] = listed[file]._replace(direction=FORWARD)
+            listed.setdefault(partner, listed[file]._replace(direction=REVERSE))
+    if partners := [file for file in listed if file not in contents]:
+        check_limits(header.path, list(listed))
+        contents |= read_files(header.path, partners, notes)
+    return contents, listed
 
 
 def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
     files = _list_files(folder)
     check_size(folder, files)
-    sweeps, manifests = _sort_files(files)
+    books = [file for file in files if file.suffix.lower() in WORKBOOK_SUFFIXES]
+    sweeps, manifests = _sort_files([file for file in files if file not in books])
+    sweeps, manifests = _with_workbooks(books, sweeps, manifests, notes)
     if len(manifests) > 1:
         names = " and ".join(header.path.name for header in manifests[:2])
         raise refusal(folder, None, f"{names} both list files: give the path of the one to use")
     if manifests:
-        listed = read_manifest(manifests[0], notes)
+        contents, listed = _read_listed(manifests[0], notes)
         known = {file.resolve() for file in listed}
         for file in (file for file in sweeps if file.resolve() not in known):
             notes.add("left out", file, f"left out, as {manifests[0].path.name} does not list it")
-        return _joined(read_files(manifests[0].path, list(listed), notes), listed, notes)
+        return _joined(contents, listed, notes)
     # Analysers can save each sweep in two formats at once.
     chosen = [file for file in sweeps if format_by_suffix(file) == "touchstone"] or sweeps
     for file in sorted(set(sweeps) - set(chosen)):
@@ -60,7 +95,9 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
     contents = read_files(folder, chosen, notes)
     contents = {file: traces for file, traces in contents.items() if traces[0].s.shape[-1] == 2}
     if not contents:
-        cause = "no two-port files (.s2p, .ts, .mdf, .cti or .csv); subfolders are not searched"
+        cause = (
+            "no two-port files (.s2p, .ts, .mdf, .cti, .csv or .xlsx); subfolders are not searched"
+        )
         raise refusal(folder, None, cause)
     return _with_named_settings(contents, notes)
 
@@ -80,8 +117,38 @@ def _list_files(folder: Path) -> list[Path]:
 
 def _in_direction_folders(folder: Path) -> list[Path]:
     """The files in subfolders such as "forward" and "reverse"."""
-    own = [path for path in sorted(folder.iterdir()) if direction_of(path / "_") and path.is_dir()]
-    return [file for path in own for file in _list_files(path)]
+    return [file for path in direction_folders(folder) for file in _list_files(path)]
+
+
+def _with_workbooks(
+    books: list[Path], sweeps: list[Path], manifests: list[Header], notes: Notes
+) -> tuple[list[Path], list[Header]]:
+    """The sweeps and manifests, with those in workbooks where the other files leave the need.
+
+    Beside a sweep that is whole without it, a workbook is as likely a copy or the bench's log.
+    """
+    if not sweeps and not manifests:
+        return _sort_files(books)
+    names = " ".join(file.stem for file in sweeps).casefold()
+    is_whole = bool(manifests) or all("=" in file.stem for file in sweeps)
+    found = []
+    for book in books:
+        try:
+            header = None if find_data_header(book) else find_manifest_header(book)
+        except ValueError as error:
+            if not is_whole and (_MANIFEST_NAME.search(book.stem) or type(error) is ValueError):
+                raise
+            if not is_whole or _MANIFEST_NAME.search(book.stem):
+                notes.add("workbook", "left out", str(error))
+            continue
+        if not header:
+            continue
+        controls = (f"{split_label(label)[0]}=".casefold() for label in header.labels if label)
+        if manifests or (is_whole and not any(control in names for control in controls)):
+            notes.add("workbook", book, "not taken as the manifest: to use it, give its path")
+        else:
+            found.append(header)
+    return sweeps, manifests or found
 
 
 def _sort_files(files: list[Path]) -> tuple[list[Path], list[Header]]:
@@ -91,7 +158,7 @@ def _sort_files(files: list[Path]) -> tuple[list[Path], list[Header]]:
         kind = format_by_suffix(file)
         try:
             if kind != "csv":
-                if kind != "maury" and ports_in_suffix(file) in (2, None):
+                if kind not in ("maury", "antscope") and ports_in_suffix(file) in (2, None):
                     sweeps.append(file)
             elif header := find_data_header(file):
                 if any(len(set(read_label(label).ports)) == 2 for label in header.labels):
@@ -100,7 +167,7 @@ def _sort_files(files: list[Path]) -> tuple[list[Path], list[Header]]:
                 manifests.append(header)
         except NotTextError as error:
             # A stray that is not even text is no reason to stop, unless it is the manifest.
-            if error.line > 1 or "manifest" in file.stem.lower():
+            if error.line > 1 or _MANIFEST_NAME.search(file.stem):
                 raise
     return sweeps, manifests
 

@@ -10,11 +10,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.formats.files import format_by_suffix
-from jaxmatch.formats.folders.directions import FORWARD, REVERSE, direction_of, split_direction
+from jaxmatch.formats.folders.directions import (
+    FORWARD,
+    REVERSE,
+    directed_files,
+    direction_of,
+    split_direction,
+)
 from jaxmatch.formats.names import Settings
 from jaxmatch.formats.problems import Notes, check_files, check_size, locate, quoted, refusal
 from jaxmatch.formats.tables.csv_data import column_settings
 from jaxmatch.formats.tables.header import Header, find_header, read_rows, split_cells
+from jaxmatch.formats.tables.labels import read_labels
 from jaxmatch.formats.tables.table import is_units_row, read_tables
 from jaxmatch.formats.text import read_head
 
@@ -46,6 +53,22 @@ def find_manifest_header(path: Path) -> Header | None:
     return header
 
 
+def check_empty_manifest(path: Path) -> None:
+    """Refuse a table that has a manifest's labels, but no row of a file and its numbers."""
+
+    def names_files(labels: list[str], _: list[str]) -> bool:
+        return any(
+            _FILE_LABEL.fullmatch(label) or _way_in_label(label) == REVERSE for label in labels
+        )
+
+    def names_frequency(labels: list[str], _: list[str]) -> bool:
+        return any(own.quantity == "frequency" or own.ports for own in read_labels(labels))
+
+    if (header := find_header(path, names_files)) and not find_header(path, names_frequency):
+        cause = "this manifest lists no sweeps: give each a row, with its file and its setting"
+        raise header.refusal(cause)
+
+
 def read_manifest(header: Header, notes: Notes) -> dict[Path, Listed]:
     """Each listed file, found from the manifest's own folder, with its setting and direction."""
     check_size(header.path, [header.path])
@@ -65,12 +88,12 @@ def read_manifest(header: Header, notes: Notes) -> dict[Path, Listed]:
     if not controls:
         raise header.refusal("a manifest needs a column of numbers per control")
     listed: dict[Path, Listed] = {}
-    list_folder = cache(_by_folded_name)
+    list_folder, list_directed = cache(_by_folded_name), cache(directed_files)
     for row, line in ((row, line) for row, line in enumerate(lines) if line in rows):
         cells = rows[line]
         settings = tuple(c._replace(value=float(np.asarray(c.value)[row])) for c in controls)
         for at, way in files.items():
-            file = _find_file(header.path, line, cells[at], list_folder)
+            file = _find_file(header.path, line, cells[at], list_folder, list_directed)
             if file in listed:
                 raise refusal(header.path, line, f"{cells[at]} is listed twice")
             listed[file] = Listed(settings, way or stated.get(line) or direction_of(file))
@@ -128,9 +151,13 @@ def _names_a_file(cell: str) -> bool:
 
 
 def _find_file(
-    manifest: Path, line: int, written: str, list_folder: Callable[[Path], dict[str, list[Path]]]
+    manifest: Path,
+    line: int,
+    written: str,
+    list_folder: Callable[[Path], dict[str, list[Path]]],
+    list_directed: Callable[[Path], dict[tuple[str, str], list[Path]]],
 ) -> Path:
-    """The file as Windows would find it: with either slash, in any letter case."""
+    """The file as Windows would find it, with either slash and in any case; or its forward half."""
     if not written:
         raise refusal(manifest, line, "the file's name is missing")
     path = manifest.parent / written.replace("\\", "/")
@@ -138,9 +165,12 @@ def _find_file(
         if path.is_file():
             return path
         beside, name = list_folder(path.parent), path.name.casefold()
+        names = name, f"{name}.s2p"
+        found = [beside[own] for own in names if own in beside]
+        found = found or [list_directed(path.parent).get((own, FORWARD), []) for own in names]
     except OSError as error:
         raise refusal(manifest, line, f"{quoted(written)}: {error.strerror}") from None
-    similar = beside.get(name) or beside.get(f"{name}.s2p", [])
+    similar = next(filter(None, found), [])
     if len(similar) != 1:
         raise MissingFileError(errno.ENOENT, f"{locate(manifest, line)}: no such file", str(path))
     return similar[0]

@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from jaxmatch.formats.names import without_times
 from jaxmatch.formats.numerals import is_number
 from jaxmatch.formats.problems import NO_PHASE, Notes, locate, quoted, refusal
 from jaxmatch.formats.remarks import stated_frequency_unit, stated_parameters
@@ -60,6 +61,11 @@ def find_data_header(path: Path) -> Header | None:
     """The header of a table of complex network data, with the labels spelled out."""
     header = find_header(path, is_data_header)
     return header and replace(header, labels=_spelled_out(header, header.labels))
+
+
+def read_csv(path: Path, notes: Notes) -> list[Trace]:
+    """A trace for each run."""
+    return [table.trace() for table in read_data_tables(path, notes)]
 
 
 def read_data_tables(path: Path, notes: Notes, controls: Sequence[str] = ()) -> list[DataTable]:
@@ -177,8 +183,7 @@ def _interpret(
         blank &= np.isnan(column.values)
     others = [column for column in others if not _only_counts(column, ~blank)]
     textual = [c.label for c in columns if c.has_other_text and not REMARK_LABEL.match(c.label)]
-    textual = [label for label in textual if not re.search(r"(?i)time|date", label)]
-    network = replace(network, parameters=parameters, text_columns=tuple(textual))
+    network = replace(network, parameters=parameters, text_columns=without_times(textual))
     return DataTable(header, network, expected, _controls(header, others, network, notes), blank)
 
 

@@ -6,10 +6,22 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.formats.problems import NO_PHASE, Notes, refusal
-from jaxmatch.formats.remarks import UNKNOWN_REFERENCE, stated_reference, unnormalised_line
+from jaxmatch.formats.remarks import (
+    UNKNOWN_REFERENCE,
+    stated_entries,
+    stated_references,
+    unnormalised_line,
+)
 from jaxmatch.formats.tables.labels import Label
 from jaxmatch.formats.tables.table import Column, CsvTable
-from jaxmatch.formats.traces import REFERENCE_OHMS, Trace, make_trace, stack_matrix, to_complex
+from jaxmatch.formats.traces import (
+    REFERENCE_OHMS,
+    Trace,
+    check_reflection,
+    make_trace,
+    stack_matrix,
+    to_complex,
+)
 from jaxmatch.formats.units import power_between
 
 # One entry's columns, by their part.
@@ -28,7 +40,6 @@ _FACING = {
 }
 _R = re.compile(r"(?i)r(?![a-z])")
 _BARE = re.compile(r"(?i)[szy]\d\d|gamma|rho")
-_MEASURED = re.compile(r"(?i)\W*+(?:parameter|measurement|meas|trace)\W{1,9}s([1-9]{2})\W*$")
 
 
 class _Sorted(NamedTuple):
@@ -59,8 +70,8 @@ def take_network(
         raise _incomplete(table, found.parts("szy"))
 
     def read(name: str) -> Trace:
-        matrix = _matrix(table, name, found)
-        ohms = _reference(table, found, matrix.shape[-1], notes) if name == "s" else REFERENCE_OHMS
+        matrix, ports = _matrix(table, name, found)
+        ohms = _reference(table, found, ports, notes) if name == "s" else REFERENCE_OHMS
         return make_trace(path, frequency, matrix, table.lines, parameter=name, reference=ohms)
 
     def agree() -> bool:
@@ -74,6 +85,9 @@ def take_network(
         (parts,) = found.parts("s")
         if all(parts[part].meaning.ports for part in _form(parts)):
             has_z = agree()
+            if not has_z and not any(c.meaning.is_common for c in found.columns("z")):
+                message = "S is read, but the impedance beside it disagrees: check the reference"
+                notes.add("impedance", table.header.place, message)
         elif "loss" in _form(parts) or not agree():
             name = "z"
     trace = read(name)
@@ -93,7 +107,9 @@ def _sort_columns(table: CsvTable, notes: Notes) -> _Sorted:
     ports = _number_ports(table, list(labels.values()), notes)
     keys = {c: "".join(map(ports.__getitem__, own.ports)) for c, own in labels.items()}
     named = [keys[c] for c, own in labels.items() if own.ports and own.quantity == "s"]
-    stated = {match[1] for _, text in table.header.remarks if (match := _MEASURED.match(text))}
+    line, stated = (None, set[str]()) if named else stated_entries(table.header.remarks)
+    if not any(len(set(own.ports)) > 1 for own in labels.values()):
+        check_reflection(table.header.path, line, stated)
     only = named[0] if named else stated.pop() if len(stated) == 1 else "11"
     kinds = {(own.quantity, own.part) for own in labels.values()}
     sized = {quantity for quantity, part in kinds if part in _SIZES}
@@ -172,11 +188,12 @@ def _incomplete(table: CsvTable, entries: list[Parts]) -> ValueError:
     return table.header.refusal(cause)
 
 
-def _matrix(table: CsvTable, parameter: str, found: _Sorted) -> np.ndarray:
+def _matrix(table: CsvTable, parameter: str, found: _Sorted) -> tuple[np.ndarray, list[str]]:
     entries = found.entries[parameter]
     # Beside a load's reflection, the size of S21 is only what leaked to the other port.
-    if set(entries) == {"11", "21"} and not _form(entries["21"]):
-        entries = {"11": entries["11"]}
+    complete = [key for key, parts in entries.items() if _form(parts) or key[0] == key[1]]
+    if len(complete) == 1 and all(key[1] * 2 == complete[0] for key in entries):
+        entries = {key: entries[key] for key in complete}
     if lacking := [parts for parts in entries.values() if not _form(parts)]:
         raise _incomplete(table, lacking)
     columns = {parts[part]: part for parts in entries.values() for part in _form(parts)}
@@ -231,20 +248,14 @@ def _numbers(table: CsvTable, column: Column, part: str) -> np.ndarray:
     return values * 10.0**power
 
 
-def _reference(table: CsvTable, found: _Sorted, ports: int, notes: Notes) -> np.ndarray:
+def _reference(table: CsvTable, found: _Sorted, ports: list[str], notes: Notes) -> np.ndarray:
     """The ports' impedances, broadcast to `(N, P)`, from columns or else from remarks."""
     header = table.header
     given = _reference_columns(table, found)
     if not given:
-        stated = stated_reference(header.path, header.remarks)
-        if stated is None and (line := unnormalised_line(header.remarks)):
-            raise refusal(header.path, line, UNKNOWN_REFERENCE)
-        outside = (own for own in header.remarks if not table.lines[0] < own[0] < table.lines[-1])
-        if stated not in (None, stated_reference(header.path, outside) or REFERENCE_OHMS):
-            raise header.refusal("a note among the rows changes the reference")
-        return np.array(stated or REFERENCE_OHMS)
+        return _stated_reference(table, ports)
     values = []
-    for port in next(iter(found.entries["s"]))[0] if ports == 1 else "12":
+    for port in ports:
         parts = given.get(port) or given.get("", {})
         if _form(parts):
             values.append(_combine(table, parts, in_degrees=False, in_db=False))
@@ -258,6 +269,24 @@ def _reference(table: CsvTable, found: _Sorted, ports: int, notes: Notes) -> np.
         message = "the reference is complex, and S is taken to be of power waves"
         notes.add("complex reference", header.place, message)
     return ohms
+
+
+def _stated_reference(table: CsvTable, ports: list[str]) -> np.ndarray:
+    header, (first, last) = table.header, table.lines[[0, -1]]
+    outside = [own for own in header.remarks if not first < own[0] < last]
+    stated, around = (
+        stated_references(header.path, remarks) or stated_references(header.path, header.title)
+        for remarks in (header.remarks, outside)
+    )
+    if not stated and (line := unnormalised_line([*header.remarks, *header.title])):
+        raise refusal(header.path, line, UNKNOWN_REFERENCE)
+    if stated not in ((), around or (REFERENCE_OHMS,)):
+        raise header.refusal("a note among the rows changes the reference")
+    if len(stated) < 2:
+        return np.array(stated or REFERENCE_OHMS)
+    if int(ports[-1]) > len(stated):
+        raise header.refusal(f"the notes give no reference impedance for port {ports[-1]}")
+    return np.array([stated[int(port) - 1] for port in ports])
 
 
 def _reference_columns(table: CsvTable, found: _Sorted) -> dict[str, Parts]:

@@ -2,16 +2,17 @@
 
 import csv
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 
 from jaxmatch.formats.numerals import is_number
-from jaxmatch.formats.problems import locate, refusal
+from jaxmatch.formats.problems import HEAD_LINES, locate, refusal
 from jaxmatch.formats.remarks import stated_parameters
+from jaxmatch.formats.tables.dialects import table_lines
 from jaxmatch.formats.tables.labels import is_data_header
-from jaxmatch.formats.text import HEAD_LINES, Line, read_head, read_lines
+from jaxmatch.formats.text import Line
 
 # Two spaces stand for a header in aligned columns, whose labels may hold single spaces.
 _DELIMITERS = (";", "\t", ",", "|", "  ", " ")
@@ -26,13 +27,17 @@ _DIGITS = frozenset("0123456789")
 
 @dataclass(frozen=True, eq=False)
 class Header:
-    """A table's labels and their line, what sets its cells apart, and the remarks around it."""
+    """A table's labels and their line, what sets its cells apart, and the remarks around it.
+
+    `title` has the remarks above the file's first table, which may hold for all that follow.
+    """
 
     path: Path
     line: int
     labels: list[str]
     delimiter: str
     remarks: list[Line]
+    title: Sequence[Line] = ()
 
     @property
     def place(self) -> str:
@@ -50,7 +55,7 @@ Row = tuple[Header, int, str]
 
 def find_header(path: Path, fits: Callable[[list[str], list[str]], bool]) -> Header | None:
     """The first row that `fits`, given its cells and the next row's. Titles are passed over."""
-    head = [(n, text) for n, text in read_head(path) if text.strip(" ,;\t")]
+    head = [(n, text) for n, text in islice(table_lines(path), HEAD_LINES) if text.strip(" ,;\t")]
     for index, (line, text) in enumerate(head):
         below = next((other for _, other in head[index + 1 :] if not _COMMENT.match(other)), "")
         fitting = []
@@ -68,8 +73,8 @@ def find_header(path: Path, fits: Callable[[list[str], list[str]], bool]) -> Hea
 
 def read_rows(header: Header) -> Iterator[Row]:
     """Each row's header, line and text. Other labels or another run's parameters begin a table."""
-    header = replace(header, remarks=list(header.remarks))
-    lines = islice(read_lines(header.path), header.line, None)
+    header = replace(header, remarks=list(header.remarks), title=header.remarks)
+    lines = islice(table_lines(header.path), header.line, None)
     fenced, outside = sum(bool(_FENCE.match(text)) for _, text in header.remarks) % 2, False
     labels, between, has_rows = header.labels, list[Line](), False
     for line, text in lines:

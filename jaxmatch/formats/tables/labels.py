@@ -40,6 +40,7 @@ _QUALIFIED |= {"deg": {"angle"}, "rad": {"angle"}}
 # Spellings that are brought to the tokens above, in this order.
 _RESPELLINGS = {
     r"trc\d+|\btr\d+\b|(?<=\d-)s(?=-)": " ",
+    r"(?<=\d)\]\[(?=\d)": ",",  # Palace's S[1][1]
     r"(?<=[szy]\d)\(1\)(?=,\d)": "",  # CST's modes
     r"(?<=\d,\d)(?: ?\(\d+\))+": "",  # CST's modes and runs
     r"(?<=\]) - [\w ]+:[\w ]+$": "",  # The solution of HFSS
@@ -72,6 +73,9 @@ _DERIVED_FROM_ENTRY = re.compile(
 _TRACE_NUMBER = re.compile(r"(?i)([a-z]+)(\d{1,2})(?:\.([a-z]+))?")
 _LONGEST = 200
 
+# The label that a dialect gives to a column that is to be passed over.
+UNUSED = "not_read"
+
 
 class Label(NamedTuple):
     """The meaning of a column.
@@ -99,6 +103,8 @@ class Label(NamedTuple):
 @lru_cache(maxsize=1 << 14)
 def read_label(label: str) -> Label:
     """The meaning of a label such as "s21_re", "dB(S(2,1)) [] - C='1pF'" or "X (ohm)"."""
+    if label == UNUSED:
+        return Label("derived")
     text, variables = assignments(label)
     if len(text) > _LONGEST:
         return Label()
@@ -131,7 +137,7 @@ def is_data_header(labels: list[str], below: list[str]) -> bool:
     meanings = [own for own in meanings if not (lists_files and own.is_common)]
     parts = {own.part for own in meanings}
     of_s = [own for own in meanings if own.quantity in ("", "s") and own.part not in ("", "whole")]
-    is_polar = parts & {"mag", "size"} and parts & {"deg", "rad", "angle"}
+    is_polar = parts & {"mag", "size", "db"} and parts & {"deg", "rad", "angle"}
     is_whole = "whole" in parts and any(re.search(r"[\d ][ijIJ/∠]|[+-]j|^\(.*,", x) for x in below)
     return bool(len(of_s) > 1 or parts >= {"re", "im"} or is_polar or is_whole)
 
