@@ -16,6 +16,8 @@ AnyArray = TypeVar("AnyArray", jax.Array, np.ndarray)
 
 # An edge that has been through float32, or was typed to seven digits, is still inside.
 EDGE_TOLERANCE = 1e-6
+# Float32 tells no more apart.
+_MOST_LEVELS = 2**24
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,7 @@ class Control:
         object.__setattr__(self, "upper", upper)
         if self.levels is None:
             return
+        check_level_count(self.name, level_count(self.levels), _MOST_LEVELS)
         levels = np.unique(np.asarray(self.levels, float))
         if levels.size == 0 or not np.all(abs(levels - self.middle) <= self.span / 2 + self.slack):
             raise ValueError(
@@ -133,6 +136,20 @@ class Model(Protocol):
 
     def s_params(self, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
         """Complex S, `(..., 2, 2)`, at `frequency` `(...)` in Hz and `controls` `(..., K)`."""
+
+
+def level_count(levels: Sequence[float]) -> int:
+    """How many there are, without listing a range."""
+    return len(levels) if isinstance(levels, range) else np.size(levels)
+
+
+def check_level_count(name: str, count: int | np.integer, most: int) -> None:
+    """Refuse too many levels before they are listed, which would fill the memory."""
+    if count > most:
+        raise ValueError(
+            f"control {name!r} has {count:,} levels, and the limit is {most:,}: steps so fine "
+            "are as good as continuous, so give it no levels"
+        )
 
 
 def describe_band(band: tuple[float, float]) -> str:

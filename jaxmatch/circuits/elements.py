@@ -1,5 +1,6 @@
 """Resistors, inductors and capacitors, fixed or tunable, and their combinations."""
 
+import os
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import ClassVar, Protocol
@@ -123,3 +124,35 @@ def in_series(element: Element, *others: Element) -> Element:
 def in_parallel(element: Element, *others: Element) -> Element:
     """Elements side by side, as one element."""
     return Group((element, *others), parallel=True)
+
+
+def check_element(part: object) -> None:
+    """Refuse what a circuit could not compute with."""
+    if isinstance(part, Group):
+        for each in part.elements:
+            check_element(each)
+    elif is_measurement(part) and not hasattr(part, "impedance"):
+        raise ValueError(
+            f"a ladder's parts are lumped elements, not files or measured networks; got "
+            f"{_named(part)}. Describe the part by its Resistor, Inductor and Capacitor, or fit a "
+            "model to sweeps of the whole tuner"
+        )
+    elif isinstance(part, type) or not callable(getattr(part, "impedance", None)):
+        raise ValueError(
+            "a ladder is made of arms, series() or shunt(), and each holds elements such as "
+            f"Capacitor(1e-12); got {_named(part)}"
+        )
+    elif isinstance(part, _Component) and (part.value is None or is_measurement(part.value)):
+        raise ValueError(
+            f"the value of a {type(part).__name__} must be a number in {part.unit}, a Control or "
+            f"a Tunable, got {_named(part.value)}"
+        )
+
+
+def is_measurement(part: object) -> bool:
+    """Whether it is a path, or has S-parameters as a scikit-rf `Network` and a `Sweep` do."""
+    return isinstance(part, str | bytes | os.PathLike) or hasattr(part, "s")
+
+
+def _named(part: object) -> str:
+    return repr(str(part)) if isinstance(part, str | os.PathLike) else f"a {type(part).__name__}"

@@ -9,7 +9,7 @@ from flax import struct
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.programs import model_jit
 from jaxmatch.circuits import chain
-from jaxmatch.circuits.elements import Element, Tunable, in_series
+from jaxmatch.circuits.elements import Element, Tunable, check_element, in_series, is_measurement
 from jaxmatch.domain import ArrayLike, Control, Domain, broadcast_state
 from jaxmatch.reflection import TwoPort
 
@@ -84,8 +84,10 @@ def ladder(arms: Sequence[Arm], band: tuple[float, float]) -> Ladder:
         >>> print(ladder([shunt(tunable), series(Inductor(3e-9))], (1e9, 2e9)))
         Ladder(2 arms; 1 to 2 GHz; C 0.5 to 5 pF)
     """
-    if not all(isinstance(arm, Arm) for arm in arms):
-        raise ValueError("a ladder is made of arms: wrap each element in series() or shunt()")
+    for arm in [arms] if is_measurement(arms) else arms:
+        check_element(arm.element if isinstance(arm, Arm) else arm)
+        if not isinstance(arm, Arm):
+            raise ValueError("a ladder is made of arms: wrap each element in series() or shunt()")
     controls: list[Control] = list(dict.fromkeys(tunable.control for tunable in _tunables(arms)))
     return Ladder(tuple(arms), Domain(band, controls))
 

@@ -15,6 +15,8 @@ from jaxmatch.reflection import input_reflection
 # Rows at a time: in a short call, and in a long one, where the widest network takes 130 MB a layer.
 _FEW_ROWS, _MANY_ROWS = 2048, 32_768
 _MOST_FREQUENCIES = 1_000_000
+# A sweep of so many takes about 10 GB.
+_MOST_ROWS = 100_000_000
 _NUDGE = 0.004
 OPAQUE_FLOOR = 0.01
 
@@ -65,6 +67,7 @@ def simulate_sweep(
     frequency = np.atleast_1d(np.asarray(frequencies, float))
     states = np.asarray(states, float)
     states = states.reshape(len(states), -1)
+    check_rows(len(states) * len(frequency), "the sweep")
     rows = np.tile(frequency, len(states)), np.repeat(states, len(frequency), axis=0)
     return _measure(model, *rows, noise, key)
 
@@ -93,6 +96,9 @@ def grid_sweep(
     """
     controls = model.domain.controls
     counts = np.broadcast_to(points, len(controls))
+    sizes = (min(n, len(c.levels or ()) or n) for c, n in zip(controls, counts, strict=True))
+    tones = frequencies if isinstance(frequencies, int | np.integer) else np.size(frequencies)
+    check_rows(math.prod(map(int, (tones, *sizes))), "the grid")
     states = state_grid([even_settings(*pair) for pair in zip(controls, counts, strict=True)])
     return simulate_sweep(model, states, frequencies, noise=noise, key=key)
 
@@ -113,11 +119,18 @@ def random_sweep(
         >>> jm.random_sweep(jm.reference_tuner(), 50)
         Sweep(50 points, 50 states of Cp, Cs)
     """
+    check_rows(count, "the sweep")
     key = jax.random.key(0) if key is None else key
     frequency_key, setting_key, noise_key = jax.random.split(key, 3)
     frequency = random_frequencies(model.domain, count, frequency_key)
     controls = random_settings(model.domain, count, setting_key)
     return _measure(model, np.asarray(frequency), np.asarray(controls), noise, noise_key)
+
+
+def check_rows(count: int, what: str) -> None:
+    """Refuse at once a size that would only end in a lack of memory."""
+    if count > _MOST_ROWS:
+        raise ValueError(f"{what} would have {count:,} rows, and the limit is {_MOST_ROWS:,}")
 
 
 def random_frequencies(domain: Domain, count: int, key: jax.Array) -> jax.Array:
@@ -136,6 +149,7 @@ def even_settings(control: Control, count: int) -> np.ndarray:
     """Up to `count` settings spread evenly over a control's range or levels."""
     if control.levels is None:
         return np.linspace(control.lower, control.upper, count)
+    count = min(count, len(control.levels))
     picked = np.linspace(0, len(control.levels) - 1, count).round().astype(int)
     return np.array(control.levels)[np.unique(picked)]
 
@@ -234,4 +248,6 @@ def _measure(
 
 @model_jit
 def _s_params(model: Model, frequency: ArrayLike, controls: ArrayLike) -> jax.Array:
-    return model.s_params(frequency, controls)
+    # As in the matcher, this covers the matmuls of a user's own model.
+    with jax.default_matmul_precision("highest"):
+        return model.s_params(frequency, controls)

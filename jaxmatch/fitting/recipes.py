@@ -3,6 +3,11 @@
 from dataclasses import dataclass, replace
 from functools import partial
 
+from jaxmatch.fitting.datasets import check_rows
+
+# Steps are counted in int32.
+_MOST_STEPS = 2**31 - 1
+
 
 @dataclass(frozen=True)
 class Phase:
@@ -32,7 +37,7 @@ class Recipe:
 
     Attributes:
         phases: What is run, in order. The last one has the full widths.
-        optimizer: "soap" or "adam".
+        optimizer: "soap" or "adam". For any other, give `fit` an Optax `optimizer`.
         loss: "mse"; "distance", the mean length of a row's error, which a few hard rows cannot
             dominate; or, for an inverse, "reflection": the |Γ| that the error would cause.
         batch_size: Rows per step, drawn with replacement and shared out over the devices. If
@@ -65,13 +70,18 @@ class Recipe:
     def __post_init__(self) -> None:
         object.__setattr__(self, "phases", tuple(self.phases))
         if self.optimizer not in ("soap", "adam"):
-            raise ValueError(f"optimizer must be 'soap' or 'adam', got {self.optimizer!r}")
+            raise ValueError(
+                f"optimizer must be 'soap' or 'adam', got {self.optimizer!r}; one of Optax goes to "
+                "fit itself, as optimizer="
+            )
         if self.loss not in ("mse", "distance", "reflection"):
             raise ValueError(f"loss must be 'mse', 'distance' or 'reflection', got {self.loss!r}")
         if not self.phases or self.phases[-1].width is not None:
             raise ValueError("a recipe needs a last phase with the full widths (width=None)")
         if min(self.batch_size, self.refresh_every, *(p.steps for p in self.phases)) < 1:
             raise ValueError("steps, batch_size and refresh_every must be at least 1")
+        check_steps(self.steps)
+        check_rows(self.batch_size, "a batch")
         if not 0 < self.validation_share < 1:
             raise ValueError(f"validation_share must be in (0, 1), got {self.validation_share}")
 
@@ -90,8 +100,8 @@ class Recipe:
 
 def check_steps(steps: int) -> None:
     """Refuse a length that no training can have."""
-    if steps < 1:
-        raise ValueError(f"steps must be at least 1, got {steps}")
+    if not 1 <= steps <= _MOST_STEPS:
+        raise ValueError(f"steps must be at least 1 and at most {_MOST_STEPS:,}, got {steps}")
 
 
 def _as_published(epochs: int, learning_rate: float) -> Recipe:

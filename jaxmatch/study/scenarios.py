@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxmatch.backend.loops import map_blocks
 from jaxmatch.backend.programs import model_jit
 from jaxmatch.domain import ArrayLike, Model
-from jaxmatch.fitting.datasets import random_frequencies, random_settings
+from jaxmatch.fitting.datasets import check_rows, random_frequencies, random_settings
 from jaxmatch.reflection import input_reflection, recover_load
 
 _BLOCK_ROWS = 16_384
@@ -55,6 +55,7 @@ def make_scenarios(
     """
     if count < 0 or (isinstance(noise, int | float) and not noise >= 0):
         raise ValueError(f"count and noise must not be negative, got {count} and {noise}")
+    check_rows(count, "the scenarios")
     keys = jax.random.split(jax.random.key(0) if key is None else key, 4)
     frequency = random_frequencies(tuner.domain, count, keys[0])
     best, present = (random_settings(tuner.domain, count, each) for each in keys[1:3])

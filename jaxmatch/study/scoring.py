@@ -85,7 +85,7 @@ class Score:
             )
         work = "" if np.isnan(self.evaluations) else f"; {self.evaluations:.1f} evaluations"
         return (
-            f"{self.compliance:.2%} of {self._count} comply; |Γ| mean {self.mean:.4f}, "
+            f"{self.compliance:.2%} of {self._count} comply; |Gamma| mean {self.mean:.4f}, "
             f"median {self.median:.4f}, SD {self.sd:.4f}{work}"
         )
 
