@@ -3,6 +3,8 @@
 import dataclasses
 import itertools
 import typing
+from collections.abc import Callable
+from functools import partial
 from importlib import resources
 from pathlib import Path
 from types import NoneType, UnionType
@@ -14,18 +16,31 @@ import numpy as np
 
 from jaxmatch.domain import Control, Domain, Model
 from jaxmatch.fitting.kinds import KINDS
+from jaxmatch.fitting.switched.design import combinations, is_large_bank
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.tensors import Tensors, read_tensors, write_tensors
+from jaxmatch.models.abilities import abilities, is_model
 from jaxmatch.models.fitted import FittedModel
+from jaxmatch.models.modules import own_module
 from jaxmatch.models.network import Architecture, layer_name
 from jaxmatch.models.neural import TrainedNetwork
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 BUNDLED = ("compact", "paper")
+
+# A user's module is known by its outputs on so many rows. Devices round them less than this apart.
+_CHECK_ROWS, _CHECK_TOLERANCE = 16, 1e-4
+_STATES_OF_A_CURVE = 100
+
+
+class _WrongModule(ValueError):
+    """The file is whole, but the module that it needs was not given."""
 
 
 def save_model(model: Model, path: PathLike) -> None:
     """Write a fitted model, with its inverse network if it has one. The write is atomic.
+
+    Of a Flax module of your own only the arrays are stored, and `load_model` needs it again.
 
     Examples:
         >>> import tempfile
@@ -37,31 +52,38 @@ def save_model(model: Model, path: PathLike) -> None:
     """
     if not isinstance(model, FittedModel):
         raise ValueError(
-            f"only models from fit or load_model can be saved, not a {type(model).__name__}; "
-            "to store a circuit, fit a sweep of it: fit(grid_sweep(circuit, points=3))"
+            f"only models from fit or load_model can be saved, not a {type(model).__name__}"
+            + (
+                f"; to store a circuit, fit a sweep of it: {_fit_call(model)}"
+                if is_model(model)
+                else ""
+            )
         )
     description = {
         "kind": model.kind,
         "band": model.domain.band,
         "controls": [dataclasses.asdict(control) for control in model.domain.controls],
         "architectures": {
-            name: dataclasses.asdict(network.architecture)
+            name: _described(network)
             for name, network in vars(model).items()
             if isinstance(network, TrainedNetwork)
         },
     }
     # Field by field, since a switched model's file has the network in its accuracy too.
-    tensors = {
-        jax.tree_util.keystr(place, simple=True, separator="."): leaf
-        for place, leaf in jax.tree.leaves_with_path(vars(model))
-    }
+    tensors = _by_name(vars(model))
     if not all(np.isfinite(tensor).all() for tensor in tensors.values()):
         raise ValueError(f"cannot write {path}: the model holds values that are not finite")
     write_tensors(path, "model", FORMAT_VERSION, description, tensors)
 
 
-def load_model(name_or_path: PathLike) -> FittedModel:
+def load_model(name_or_path: PathLike, module: Any = None, *, inverse: Any = None) -> FittedModel:
     """Read a model file, or a bundled model of the reference tuner: "compact" or "paper".
+
+    Args:
+        name_or_path: The file, or the name.
+        module: The Flax module of your own that was given to `fit` or `fit_inverse`. Its weights
+            do not matter. One that does not compute what the saved one did is refused.
+        inverse: The module of `fit_inverse`, if each of the two had its own.
 
     Examples:
         >>> import jaxmatch as jm
@@ -71,19 +93,96 @@ def load_model(name_or_path: PathLike) -> FittedModel:
     if isinstance(name_or_path, str) and name_or_path in BUNDLED:
         bundled = resources.files("jaxmatch") / "weights" / f"{name_or_path}.safetensors"
         with resources.as_file(bundled) as path:
-            return load_model(path)
+            return load_model(path, module, inverse=inverse)
     if not Path(name_or_path).exists():
         raise FileNotFoundError(
             f"{name_or_path}: no such model file; the bundled models are 'compact' and 'paper'"
         )
-    description, tensors = read_tensors(name_or_path, "model", FORMAT_VERSION)
+    description, tensors = read_tensors(name_or_path, "model", FORMAT_VERSION, were_floats=True)
+    modules = {"network": module, "inverse": module if inverse is None else inverse}
     try:
-        return _model(description, tensors)
+        stored = description["architectures"].values()
+        if (module, inverse) != (None, None) and not any("module" in each for each in stored):
+            raise _WrongModule("holds no module of your own: load it without one")
+        return _model(description, tensors, modules)
+    except _WrongModule as error:
+        raise ValueError(f"{name_or_path} {error}") from None
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(f"{name_or_path} is not a complete model file: {error!r}") from None
 
 
-def _model(description: Any, tensors: Tensors) -> FittedModel:
+def _fit_call(circuit: Model) -> str:
+    """The call that turns this circuit into a model that can be saved."""
+    domain, count, levels = circuit.domain, "", ""
+    if not (abilities(circuit).lumped or is_large_bank(domain)):
+        count = f", {min(_STATES_OF_A_CURVE, combinations(domain))}"
+    if any(control.levels for control in domain.controls):
+        levels = ", levels={c.name: c.levels for c in circuit.domain.controls if c.levels}"
+    return f"fit(simulate_sweep(circuit, suggest_states(circuit.domain{count}), 101){levels})"
+
+
+def _by_name(tree: Any) -> dict[str, Any]:
+    places = jax.tree.leaves_with_path(tree)
+    return {jax.tree_util.keystr(place, simple=True, separator="."): leaf for place, leaf in places}
+
+
+def _described(network: TrainedNetwork) -> dict[str, Any]:
+    if isinstance(network.architecture, Architecture):
+        return dataclasses.asdict(network.architecture)
+    shape = _CHECK_ROWS, len(network.input_scaling.center)
+    features = np.random.default_rng(0).uniform(-1, 1, shape).round(3)
+    return {
+        "module": network.architecture.name,
+        "features": features.tolist(),
+        "outputs": _outputs(network, features).tolist(),
+    }
+
+
+def _outputs(network: TrainedNetwork, features: Any) -> np.ndarray:
+    return np.asarray(jax.jit(network.scaled)(np.asarray(features, np.float32)))
+
+
+def _own_network(
+    place: str, saved: Any, given: Any, tensors: Tensors, build: Callable[..., TrainedNetwork]
+) -> TrainedNetwork:
+    """The network of a user's module, which must have the saved one's arrays and its outputs."""
+    keyword = "inverse" if place == "inverse" else "module"
+    needs = f"holds the weights of a module {saved['module']} as its {place}"
+    if (module := own_module(given)) is None:
+        raise _WrongModule(
+            f"{needs}, and no code: give that module again, in Python, as "
+            f"load_model(path, {keyword}={saved['module']}(...))"
+        )
+    try:
+        shapes = module.shapes(len(saved["features"][0]), len(saved["outputs"][0]))
+    except ValueError as error:
+        raise _WrongModule(f"{needs}, to be given as {keyword}=. {error}") from None
+    blank = dict(zip(("params", "state"), shapes, strict=True))
+    wanted = {name: leaf.shape for name, leaf in _by_name({place: blank}).items()}
+    prefixes = tuple(f"{place}.{part}." for part in blank)
+    found = {name: tensor.shape for name, tensor in tensors.items() if name.startswith(prefixes)}
+    for name in sorted(wanted | found):
+        if wanted.get(name) != found.get(name):
+            raise _WrongModule(
+                f"{needs}, but {name} is {found.get(name, 'absent')} in the file and "
+                f"{wanted.get(name, 'absent')} in the given {module}"
+            )
+    arrays = jax.tree.unflatten(
+        jax.tree.structure(blank), [jnp.asarray(tensors[n]) for n in wanted]
+    )
+    network = build(architecture=module, **arrays)
+    if (
+        not (off := abs(_outputs(network, saved["features"]) - saved["outputs"]).max())
+        < _CHECK_TOLERANCE
+    ):
+        raise _WrongModule(
+            f"{needs}, but with them the given {module} computes something else, off by {off:.1g}: "
+            "look for another activation or setting"
+        )
+    return network
+
+
+def _model(description: Any, tensors: Tensors, modules: dict[str, Any]) -> FittedModel:
     """Rebuild the kind's class, field by field, as the fields' types say."""
     domain = Domain(description["band"], [Control(**each) for each in description["controls"]])
 
@@ -105,7 +204,10 @@ def _model(description: Any, tensors: Tensors) -> FittedModel:
         if kind is Domain:
             return domain
         if kind is TrainedNetwork:
-            architecture = Architecture(**description["architectures"][place])
+            saved, build = description["architectures"][place], partial(fields, kind, f"{place}.")
+            if "module" in saved:
+                return _own_network(place, saved, modules[place], tensors, build)
+            architecture = Architecture(**saved)
             params = {
                 layer: {
                     key: part(jax.Array, f"{place}.params.{layer}.{key}")
@@ -113,7 +215,7 @@ def _model(description: Any, tensors: Tensors) -> FittedModel:
                 }
                 for layer in map(layer_name, range(1, len(architecture.widths) + 2))
             }
-            return fields(kind, f"{place}.", params=params, architecture=architecture)
+            return build(params=params, architecture=architecture, state=None)
         if isinstance(kind, type) and dataclasses.is_dataclass(kind):
             return fields(kind, f"{place}.")
         return jnp.asarray(tensors[place])

@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from importlib.util import find_spec
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,7 +14,9 @@ from jaxmatch.fitting.neural.training import Identity, TrainState
 from jaxmatch.io.atomic import PathLike, check_writable
 from jaxmatch.io.tensors import read_tensors, write_tensors
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# Another device rounds differently, which a few steps of training magnify.
+_SAME_BEHAVIOUR = 2e-3
 
 
 class FitMonitor:
@@ -61,15 +64,18 @@ class FitMonitor:
         if self._checkpoint is None or not self._checkpoint.exists():
             return None
         description, tensors = read_tensors(self._checkpoint, "checkpoint", FORMAT_VERSION)
-        if description["settings"] != identity.settings or not np.allclose(
-            description["sample"], identity.sample, rtol=0, atol=2e-5
-        ):
-            raise ValueError(
-                f"{self._checkpoint} is the checkpoint of another run (its data, network, recipe "
-                "or key differ): repeat that run's arguments, or choose another checkpoint file"
-            )
-        structure = jax.tree.structure(blank(description["step"]))
-        return jax.tree.unflatten(structure, [tensors[name] for name in sorted(tensors)])
+        stored = [tensors[name] for name in sorted(tensors, key=int)]
+        if _same_run(description, identity):
+            leaves, structure = jax.tree.flatten(blank(description["step"]))
+            if [leaf.shape for leaf in leaves] == [tensor.shape for tensor in stored]:
+                # The checksum of version 1 leaves out the types.
+                if [x.dtype.kind for x in leaves] != [x.dtype.kind for x in stored]:
+                    raise ValueError(f"{self._checkpoint} is damaged: a tensor has a wrong type")
+                return jax.tree.unflatten(structure, stored)
+        raise ValueError(
+            f"{self._checkpoint} is the checkpoint of another run (its data, network, recipe, "
+            "optimizer or key differ): repeat that run's arguments, or choose another file"
+        )
 
     def record(self, identity: Identity, state: TrainState, total_steps: int, loss: float) -> None:
         """Store the state, and move the bar."""
@@ -78,3 +84,13 @@ class FitMonitor:
             description = {**identity._asdict(), "step": int(state.step)}
             write_tensors(self._checkpoint, "checkpoint", FORMAT_VERSION, description, tensors)
         self.show("training", int(state.step), total_steps, f"validation MSE {loss:.2e}")
+
+
+def _same_run(description: Any, identity: Identity) -> bool:
+    behaviour = description.get("behaviour", [])
+    return (
+        description["settings"] == identity.settings
+        and np.allclose(description["sample"], identity.sample, rtol=0, atol=2e-5)
+        and len(behaviour) == len(identity.behaviour)
+        and np.allclose(behaviour, identity.behaviour, rtol=_SAME_BEHAVIOUR, atol=0)
+    )

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import safetensors
 import safetensors.numpy
@@ -30,8 +31,14 @@ def write_tensors(
     write_atomically(path, safetensors.numpy.save(arrays, metadata))
 
 
-def read_tensors(path: PathLike, kind: str, newest_version: int) -> tuple[Any, Tensors]:
-    """The description and arrays of a file, or an error that says why it is not usable."""
+def read_tensors(
+    path: PathLike, kind: str, newest_version: int, *, were_floats: bool = False
+) -> tuple[Any, Tensors]:
+    """The description and arrays of a file, or an error that says why it is not usable.
+
+    The checksum of an older file leaves out the types. If all of its tensors `were_floats`, that is
+    checked instead.
+    """
     path = Path(path)
     if not path.exists():
         raise FileNotFoundError(f"{path}: no such {kind} file")
@@ -42,13 +49,18 @@ def read_tensors(path: PathLike, kind: str, newest_version: int) -> tuple[Any, T
             metadata = file.metadata() or {}
             _check_format(path, metadata, kind, newest_version)
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
+    except (safetensors.SafetensorError, TypeError, AttributeError) as error:  # Or an alien type.
         raise ValueError(
             f"{path} is truncated, or is not a jaxmatch {kind} file (safetensors: {error})"
         ) from None
     text = metadata.get("description", "")
-    if metadata.get("sha256") != _digest(text, arrays):
+    if metadata.get("sha256") == _digest(text, arrays):
+        return json.loads(text), arrays
+    if metadata.get("sha256") != _digest(text, arrays, with_types=False):
         raise ValueError(f"{path} is damaged: its contents do not match their checksum")
+    for name, array in arrays.items():
+        if were_floats and not jnp.issubdtype(array.dtype, jnp.floating):
+            raise ValueError(f"{path} is damaged: {name} has the type {array.dtype}, not a float")
     return json.loads(text), arrays
 
 
@@ -66,9 +78,10 @@ def _check_format(path: Path, metadata: dict[str, str], kind: str, newest_versio
         )
 
 
-def _digest(text: str, arrays: Tensors) -> str:
+def _digest(text: str, arrays: Tensors, with_types: bool = True) -> str:
     digest = hashlib.sha256(text.encode())
     for name in sorted(arrays):
-        digest.update(f"{name}{arrays[name].shape}".encode())
+        kind = arrays[name].dtype.name if with_types else ""
+        digest.update(f"{name}{arrays[name].shape}{kind}".encode())
         digest.update(arrays[name].tobytes())
     return digest.hexdigest()

@@ -1,6 +1,8 @@
 """The one Flax module behind RECBM-Net and IMS-Net, and its presets."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import flax.linen as nn
@@ -12,7 +14,19 @@ Params = dict[str, Any]
 # GPUs and TPUs otherwise round a matmul's operands to 10 or 7 bits.
 HIGHEST = jax.lax.Precision.HIGHEST
 
-_ACTIVATIONS = {"relu": nn.relu, "silu": nn.silu}
+# Model files hold these names, so what each one means never changes.
+ACTIVATIONS: dict[str, Callable[[jax.Array], jax.Array]] = {
+    "relu": nn.relu,
+    "silu": nn.silu,
+    "tanh": jnp.tanh,
+    "sigmoid": nn.sigmoid,
+    "gelu": partial(nn.gelu, approximate=True),
+    "elu": nn.elu,
+    "softplus": nn.softplus,
+    "leaky_relu": partial(nn.leaky_relu, negative_slope=0.01),
+    "sin": jnp.sin,
+}
+_WIDEST = 2**16
 
 
 @dataclass(frozen=True)
@@ -21,7 +35,8 @@ class Architecture:
 
     Attributes:
         widths: The hidden layers' sizes.
-        activation: "relu" or "silu".
+        activation: "relu", "silu", "tanh", "sigmoid", "gelu" (its tanh form), "elu", "softplus",
+            "leaky_relu" (of slope 0.01) or "sin".
         residual: Two hidden layers, counted from 1. The first one's output is added to the
             second one's, both before their activation.
     """
@@ -32,8 +47,13 @@ class Architecture:
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "widths", tuple(self.widths))
-        if self.activation not in _ACTIVATIONS:
-            raise ValueError(f"activation must be 'relu' or 'silu', got {self.activation!r}")
+        if not all(1 <= width <= _WIDEST for width in self.widths):
+            raise ValueError(f"widths must be from 1 to {_WIDEST:,}, got {self.widths}")
+        if self.activation not in ACTIVATIONS:
+            raise ValueError(
+                f"activation must be one of {', '.join(map(repr, ACTIVATIONS))}, got "
+                f"{self.activation!r}; for any other, give fit a Flax module"
+            )
         if self.residual is None:
             return
         source, target = self.residual
@@ -62,7 +82,7 @@ class Network(nn.Module):
 
     @nn.compact
     def __call__(self, features: jax.Array) -> jax.Array:
-        activate = _ACTIVATIONS[self.architecture.activation]
+        activate = ACTIVATIONS[self.architecture.activation]
         source, target = self.architecture.residual or (None, None)
         skipped = jnp.zeros(())
         for number, width in enumerate(self.architecture.widths, start=1):

@@ -11,6 +11,7 @@ from jaxmatch.domain import ArrayLike, Domain, broadcast_state
 from jaxmatch.models.accuracy import Accuracy
 from jaxmatch.models.cables import Cables
 from jaxmatch.models.fitted import FittedModel
+from jaxmatch.models.modules import OwnModule
 from jaxmatch.models.network import PRESETS, Architecture, Network, Params
 from jaxmatch.reflection import TwoPort
 
@@ -48,20 +49,28 @@ class TrainedNetwork:
     """A network with its weights and scaling: call it on features in their own units.
 
     Attributes:
+        params: The Flax parameters, as nested dicts.
         history: `(100, 3)`: step, training MSE and validation MSE, evenly through training.
+        state: The other variables of a user's own module, such as batch statistics, if any.
     """
 
     params: Params
     input_scaling: Scaling
     output_scaling: Scaling
     history: jax.Array
-    architecture: Architecture = struct.field(pytree_node=False)
+    architecture: Architecture | OwnModule = struct.field(pytree_node=False)
+    state: Params | None = None
 
     @jax.jit  # The matcher calls it in several stages, which then share one trace.
     def __call__(self, features: jax.Array) -> jax.Array:
+        return self.output_scaling.from_unit(self.scaled(self.input_scaling.to_unit(features)))
+
+    def scaled(self, features: jax.Array) -> jax.Array:
+        """From scaled features to scaled outputs."""
+        if isinstance(self.architecture, OwnModule):
+            return self.architecture.infer((self.params, self.state), features)
         network = Network(self.architecture, self.output_scaling.center.shape[0])
-        outputs = network.apply({"params": self.params}, self.input_scaling.to_unit(features))
-        return self.output_scaling.from_unit(jnp.asarray(outputs))
+        return jnp.asarray(network.apply({"params": self.params}, features))
 
     @property
     def parameter_count(self) -> int:
@@ -70,8 +79,8 @@ class TrainedNetwork:
 
     @property
     def flops(self) -> int:
-        """Floating-point operations in the matmuls of one row."""
-        return sum(2 * layer["kernel"].size for layer in self.params.values())
+        """Floating-point operations in the matmuls of one row, if each matrix is used once."""
+        return sum(2 * leaf.size for leaf in jax.tree.leaves(self.params) if leaf.ndim > 1)
 
     @property
     def kind(self) -> str:
@@ -79,7 +88,8 @@ class TrainedNetwork:
         return next((k for k, preset in PRESETS.items() if preset == self.architecture), "custom")
 
     def __repr__(self) -> str:
-        return f"{self.kind} network of {self.parameter_count:,} parameters"
+        own = f" ({self.architecture})" if isinstance(self.architecture, OwnModule) else ""
+        return f"{self.kind} network{own} of {self.parameter_count:,} parameters"
 
 
 @struct.dataclass

@@ -87,7 +87,7 @@ def test_unusable_files_name_their_cause(rational, tmp_path):
         (whole[:-9], "truncated"),
         (pickle.dumps({"a": 1}), "not a jaxmatch model"),
         (safetensors.numpy.save({"w": np.ones(2)}), "foreign"),
-        (whole.replace(b'"format_version":"2"', b'"format_version":"9"'), "upgrade jaxmatch"),
+        (whole.replace(b'"format_version":"3"', b'"format_version":"9"'), "upgrade jaxmatch"),
         (whole[:-1] + bytes([whole[-1] ^ 1]), "checksum"),
         ((DATA / "format_1" / "training.checkpoint").read_bytes(), "is a jaxmatch checkpoint"),
     ]

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,22 +16,35 @@ from jaxmatch.fitting.core.noise import noise_level
 from jaxmatch.fitting.error_map import Evidence, assess, disagreement
 from jaxmatch.fitting.interpolation import between_samples
 from jaxmatch.fitting.job import Fit, Job
+from jaxmatch.fitting.neural.optimizers import Optimizer
 from jaxmatch.fitting.neural.training import Monitor, train
 from jaxmatch.fitting.recipes import Recipe
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.accuracy import unassessed
+from jaxmatch.models.modules import OwnModule
 from jaxmatch.models.network import Architecture
 from jaxmatch.models.neural import NeuralModel, Scaling, TrainedNetwork
 
 _MOST_SCORED_ROWS = 100_000
 
 
-def fit_forward(job: Job, architecture: Architecture, recipe: Recipe, monitor: Monitor) -> Fit:
+class Plan(NamedTuple):
+    """What to train, and how. An `optimizer` takes the place of the recipe's."""
+
+    architecture: Architecture | OwnModule
+    recipe: Recipe
+    optimizer: Optimizer | None
+
+
+def fit_forward(job: Job, plan: Plan, monitor: Monitor) -> Fit:
     """Train on most of the sweep's states, and score on the others."""
+    architecture, recipe, optimizer = plan
     held = held_out_rows(job.bare, recipe.validation_share, job.key)
     examples = datasets.forward_examples(job.bare, recipe.opaque_emphasis)
     rows, scalings = (examples.rows(~held), examples.rows(held)), forward_scalings(job.domain)
-    network = train(*rows, scalings, architecture, recipe, job.key, job.mesh, monitor)
+    network = train(
+        *rows, scalings, architecture, recipe, job.key, job.mesh, monitor, optimizer=optimizer
+    )
     return assessed(job, network, errors_of(network, job.domain, job.bare[held]))
 
 
@@ -62,15 +76,10 @@ def assessed(
 
 
 def fit_inverse_network(
-    model: Model,
-    predicted: Sweep,
-    architecture: Architecture,
-    recipe: Recipe,
-    key: jax.Array,
-    mesh: Mesh,
-    monitor: Monitor,
+    model: Model, predicted: Sweep, plan: Plan, key: jax.Array, mesh: Mesh, monitor: Monitor
 ) -> TrainedNetwork:
     """Train on the loads that the settings of `predicted`, the model's own sweep, match."""
+    architecture, recipe, optimizer = plan
     jacobian_of = model if recipe.loss == "reflection" else None
     examples = datasets.inverse_examples(predicted, recipe.opaque_emphasis, jacobian_of)
     count = len(examples.inputs)
@@ -80,16 +89,8 @@ def fit_inverse_network(
         Scaling.between(examples.inputs.min(axis=0), examples.inputs.max(axis=0)),
         Scaling.between(model.domain.lower, model.domain.upper),
     )
-    return train(
-        examples.rows(~held),
-        examples.rows(held),
-        scalings,
-        architecture,
-        recipe,
-        key,
-        mesh,
-        monitor,
-    )
+    rows = examples.rows(~held), examples.rows(held)
+    return train(*rows, scalings, architecture, recipe, key, mesh, monitor, optimizer=optimizer)
 
 
 def forward_scalings(domain: Domain) -> tuple[Scaling, Scaling]:

@@ -13,6 +13,8 @@ from jaxmatch.models.network import Architecture, Network, Params, layer_name
 Layers = tuple[jax.Array, ...]
 
 _SPLIT_GAP = 0.03
+# With these, a neuron whose sum is never positive does nothing, or nearly so.
+_RECTIFIERS = ("relu", "silu")
 
 
 def to_params(layers: Layers) -> Params:
@@ -62,7 +64,8 @@ def widen(layers: Layers, old: Architecture, new: Architecture, inputs: jax.Arra
     for values, outgoing in zip(sums, matrices[1:], strict=True):
         active = (values > 0).mean(axis=0)
         strength = values.std(axis=0) * np.linalg.norm(outgoing[:-1], axis=1)
-        bends.append(np.sqrt(active * (1 - active) * strength) + 1e-9 * (active > 0))
+        alive = (active > 0) | (old.activation not in _RECTIFIERS)
+        bends.append(np.sqrt(active * (1 - active) * strength) + 1e-9 * alive)
     if old.residual:
         # The two joined layers must be split alike.
         source, target = (number - 1 for number in old.residual)

@@ -40,7 +40,7 @@ def scale_by_soap(
     eps: float = 1e-15,
     flat_boost: float = 0.0,
 ) -> optax.GradientTransformation:
-    """Precondition a pytree of matrices. Chain it with a learning rate.
+    """Precondition a pytree of arrays, each as a matrix. Chain it with a learning rate.
 
     Args:
         b1: Decay of the gradient's mean.
@@ -56,11 +56,11 @@ def scale_by_soap(
             rows, columns = (jnp.eye(size, dtype=matrix.dtype) for size in matrix.shape)
             return _Moments(0 * matrix, 0 * matrix, 0 * rows, 0 * columns, rows, columns)
 
-        return SoapState(jnp.zeros((), jnp.int32), jax.tree.map(blank, params))
+        return SoapState(jnp.zeros((), jnp.int32), jax.tree.map(blank, _matrices(params)))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
         def each(function: Any, moments: Any) -> Any:
-            return jax.tree.map(function, updates, moments)
+            return jax.tree.map(function, _matrices(updates), moments)
 
         def when(due: jax.Array, function: Any, moments: Any) -> Any:
             return jax.lax.cond(due, lambda: each(function, moments), lambda: moments)
@@ -90,9 +90,14 @@ def scale_by_soap(
         moments = when(state.step % _COVARIANCE_EVERY == 0, accumulate, state.moments)
         moments = when(state.step % refresh_every == 0, _refresh_bases, moments)
         moments = each(average, moments)
-        return each(direction, moments), SoapState(state.step + 1, moments)
+        steps = jax.tree.map(lambda x, y: x.reshape(y.shape), each(direction, moments), updates)
+        return steps, SoapState(state.step + 1, moments)
 
     return optax.GradientTransformation(init, update)
+
+
+def _matrices(tree: Any) -> Any:
+    return jax.tree.map(lambda x: x.reshape(-1, x.shape[-1] if x.ndim else 1), tree)
 
 
 def _gains(square: jax.Array, axis: int, power: float) -> jax.Array:

@@ -16,23 +16,31 @@ from jaxmatch.backend.mesh import AXIS, replicate
 from jaxmatch.fitting.datasets import Examples
 from jaxmatch.fitting.neural.growth import Layers, initial_layers, narrowed, to_params, widen
 from jaxmatch.fitting.neural.losses import row_losses
-from jaxmatch.fitting.neural.soap import scale_by_soap
+from jaxmatch.fitting.neural.optimizers import Optimizer, make_optimizer
 from jaxmatch.fitting.recipes import Phase, Recipe
-from jaxmatch.models.network import Architecture, Network
+from jaxmatch.models.modules import OwnModule
+from jaxmatch.models.network import Architecture, Network, Params
 from jaxmatch.models.neural import HISTORY_ROWS, Scaling, TrainedNetwork
 
-_WARM_UP_STEPS = 100
 _MOST_STEPS_PER_ROUND = 2000
 _PROBE_ROWS = 4096
+# What a checkpoint knows a user's module and optimiser by.
+_TELLING_ROWS, _TELLING_STEPS = 8, 10
 
 
 class TrainState(NamedTuple):
-    """All that a run needs to go on. Batches follow from the step, so no key is kept."""
+    """All that a run needs to go on. Batches follow from the step, so no key is kept.
+
+    Attributes:
+        layers: An architecture's `Layers`, or the parameters of a user's module.
+        module_state: That module's other variables, if any.
+    """
 
     step: jax.Array
-    layers: Layers
+    layers: Any
     optimizer: Any
     history: jax.Array
+    module_state: Params | None = None
 
 
 class Identity(NamedTuple):
@@ -41,10 +49,13 @@ class Identity(NamedTuple):
     Attributes:
         settings: The network, recipe, key and the data's shape, as text.
         sample: Numbers from the data. Not a hash: another device simulates it a little differently.
+        behaviour: A user's code is never stored, so it is known by what it does: the module by its
+            first outputs, and the optimiser by the length of its first steps.
     """
 
     settings: str
     sample: list[float]
+    behaviour: list[float]
 
 
 class Monitor(Protocol):
@@ -61,70 +72,93 @@ def train(
     training: Examples,
     validation: Examples,
     scalings: tuple[Scaling, Scaling],
-    architecture: Architecture,
+    architecture: Architecture | OwnModule,
     recipe: Recipe,
     key: jax.Array,
     mesh: Mesh,
     monitor: Monitor,
     start: Layers | None = None,
+    optimizer: Optimizer | None = None,
 ) -> TrainedNetwork:
     """Train a network. The same arguments give the same weights, however often it resumed.
 
-    It sets out from the weights `start`, or else from random ones.
+    It sets out from the weights `start`, or else from the network's own first ones. An `optimizer`
+    takes the place of the recipe's.
     """
     start_key, batch_key = jax.random.split(key)
     training, validation = (_scaled(examples, *scalings) for examples in (training, validation))
     probes = [_probe(training), _probe(validation)]
-    identity = _identity(training, architecture, recipe, key)
     ends = np.cumsum([phase.steps for phase in recipe.phases]).tolist()
-    shapes = [narrowed(architecture, phase.width) for phase in recipe.phases]
-
+    shapes: list[Any] = [
+        narrowed(architecture, phase.width)
+        if isinstance(architecture, Architecture)
+        else architecture
+        for phase in recipe.phases
+    ]
     samples = jnp.asarray(probes[0].inputs)
+    data, batch_seed = replicate((training, jax.random.key_data(batch_key)), mesh)
 
     def blank(step: int) -> TrainState:
         index = int(np.searchsorted(ends, step))
-        outputs = training.targets.shape[1]
-        layers = start or initial_layers(shapes[index], samples, outputs, start_key)
-        optimizer = make_optimizer(recipe, recipe.phases[index]).init(layers)
-        return TrainState(jnp.int32(0), layers, optimizer, jnp.zeros((HISTORY_ROWS, 3), "float32"))
+        layers: Any
+        if isinstance(architecture, OwnModule):
+            layers, others = architecture.initial(samples, start_key)
+        else:
+            outputs, others = training.targets.shape[1], None
+            layers = start or initial_layers(shapes[index], samples, outputs, start_key)
+        moments = make_optimizer(recipe, recipe.phases[index], optimizer).init(layers)
+        history = jnp.zeros((HISTORY_ROWS, 3), "float32")
+        return TrainState(jnp.int32(0), layers, moments, history, others)
 
-    state = monitor.resume(identity, blank) or blank(0)
-    data, batch_seed = replicate((training, jax.random.key_data(batch_key)), mesh)
+    def advanced(state: TrainState, index: int, stop: int) -> TrainState:
+        settings = shapes[index], recipe, recipe.phases[index], mesh, optimizer
+        return jax.device_get(
+            train_until(replicate(state, mesh), data, batch_seed, stop, *settings)
+        )
+
+    first, behaviour = blank(0), []
+    if isinstance(architecture, OwnModule):
+        outputs = _infer(first.layers, first.module_state, probes[0], architecture)
+        behaviour = np.linalg.norm(np.asarray(outputs)[:_TELLING_ROWS], axis=1).tolist()
+    if optimizer is not None:
+        behaviour.append(_distance(first.layers, advanced(first, 0, _TELLING_STEPS).layers))
+    identity = _identity(training, architecture, recipe, key, behaviour)
+    state = monitor.resume(identity, blank) or first
     round_steps = min(-(-recipe.steps // HISTORY_ROWS), _MOST_STEPS_PER_ROUND)
-    for index, (phase, shape, end) in enumerate(zip(recipe.phases, shapes, ends, strict=True)):
+    for index, (phase, end) in enumerate(zip(recipe.phases, ends, strict=True)):
         if index and int(state.step) == ends[index - 1]:
-            layers = widen(state.layers, shapes[index - 1], shape, samples)
-            state = state._replace(
-                layers=layers, optimizer=make_optimizer(recipe, phase).init(layers)
-            )
+            layers = state.layers
+            if isinstance(architecture, Architecture):
+                layers = widen(layers, shapes[index - 1], shapes[index], samples)
+            moments = make_optimizer(recipe, phase, optimizer).init(layers)
+            state = state._replace(layers=layers, optimizer=moments)
         while (step := int(state.step)) < end:
             stop = min((step // round_steps + 1) * round_steps, end)
-            state = jax.device_get(
-                train_until(
-                    replicate(state, mesh), data, batch_seed, stop, shape, recipe, phase, mesh
-                )
-            )
-            losses = [float(_mse(state.layers, probe, shape, scalings[1])) for probe in probes]
+            state = advanced(state, index, stop)
+            weights = state.layers, state.module_state
+            losses = [float(_mse(*weights, each, shapes[index], scalings[1])) for each in probes]
             if not np.isfinite(losses[0]):
                 raise ValueError(f"training diverged by step {stop}: lower the learning rate")
             history = np.array(state.history)
             history[step * HISTORY_ROWS // recipe.steps :] = stop, *losses
             state = state._replace(history=history)
             monitor.record(identity, state, recipe.steps, losses[1])
-    params, history = jax.tree.map(jnp.asarray, (to_params(state.layers), state.history))
-    return TrainedNetwork(params, *scalings, history, architecture)
+    params = to_params(state.layers) if isinstance(architecture, Architecture) else state.layers
+    params, history, others = jax.tree.map(jnp.asarray, (params, state.history, state.module_state))
+    return TrainedNetwork(params, *scalings, history, architecture, others)
 
 
-@partial(jax.jit, static_argnames=("architecture", "recipe", "phase", "mesh"))
+@partial(jax.jit, static_argnames=("architecture", "recipe", "phase", "mesh", "optimizer"))
 def train_until(
     state: TrainState,
     data: Examples,
     batch_seed: jax.Array,
     stop: int,
-    architecture: Architecture,
+    architecture: Architecture | OwnModule,
     recipe: Recipe,
     phase: Phase,
     mesh: Mesh,
+    optimizer: Optimizer | None = None,
 ) -> TrainState:
     """Step until `stop`, on all of the mesh's devices."""
 
@@ -133,7 +167,9 @@ def train_until(
     ) -> TrainState:
         return jax.lax.while_loop(
             lambda state: state.step < stop,
-            lambda state: train_step(state, data, batch_seed, architecture, recipe, phase),
+            lambda state: train_step(
+                state, data, batch_seed, architecture, recipe, phase, optimizer
+            ),
             state,
         )
 
@@ -146,64 +182,78 @@ def train_step(
     state: TrainState,
     data: Examples,
     batch_seed: jax.Array,
-    architecture: Architecture,
+    architecture: Architecture | OwnModule,
     recipe: Recipe,
     phase: Phase,
+    optimizer: Optimizer | None = None,
 ) -> TrainState:
     """One update. Each device along `AXIS` takes a share of the batch, and the gradients add up."""
-    share = -(-recipe.batch_size // jax.lax.axis_size(AXIS))
-
-    def loss(layers: Layers, batch: Examples, counted: jax.Array) -> jax.Array:
-        errors = _apply(layers, batch, architecture) - batch.targets
-        losses = jnp.where(counted, row_losses(errors, batch, recipe, phase), 0)
-        return jnp.sum(losses) / recipe.batch_size
-
     key = jax.random.fold_in(jax.random.wrap_key_data(batch_seed), state.step)
     rows = jax.random.randint(key, (recipe.batch_size,), 0, len(data.inputs), jnp.int32)
     if len(data.inputs) == recipe.batch_size:
         rows = jnp.arange(recipe.batch_size)
-    mine = jax.lax.axis_index(AXIS) * share + jnp.arange(share)
-    batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
-    gradients = jax.lax.psum(jax.grad(loss)(state.layers, batch, mine < recipe.batch_size), AXIS)
+
+    def loss(layers: Any, part: Any, parts: int) -> tuple[jax.Array, Params | None]:
+        share = -(-recipe.batch_size // parts)
+        mine = part * share + jnp.arange(share)
+        batch = data.rows(rows[jnp.minimum(mine, recipe.batch_size - 1)])
+        if isinstance(architecture, OwnModule):
+            variables, own_key = (layers, state.module_state), jax.random.fold_in(key, part)
+            outputs, others = architecture.train(variables, jnp.asarray(batch.inputs), own_key)
+        else:
+            outputs, others = _infer(layers, None, batch, architecture), None
+        losses = row_losses(outputs - batch.targets, batch, recipe, phase)
+        return jnp.sum(jnp.where(mine < recipe.batch_size, losses, 0)) / recipe.batch_size, others
+
+    (value, others), gradients = jax.value_and_grad(loss, has_aux=True)(
+        state.layers, jax.lax.axis_index(AXIS), jax.lax.axis_size(AXIS)
+    )
+    value, gradients = jax.lax.psum((value, gradients), AXIS)
     # Optax's Adam raises a float to the power of its integer count.
     with jax.numpy_dtype_promotion("standard"):
-        optimizer = make_optimizer(recipe, phase)
-        updates, moments = optimizer.update(gradients, state.optimizer, state.layers)
-    layers: Any = optax.apply_updates(state.layers, updates)
-    return TrainState(state.step + 1, layers, moments, state.history)
-
-
-def make_optimizer(recipe: Recipe, phase: Phase) -> optax.GradientTransformation:
-    """The recipe's optimiser, with one phase's schedule."""
-
-    def rate(step: Any) -> Any:
-        if not recipe.decay_power:
-            return phase.learning_rate
-        warm_up = jnp.minimum((step + 1) / min(_WARM_UP_STEPS, phase.steps / 10), 1)
-        return phase.learning_rate * warm_up * (1 - step / phase.steps) ** recipe.decay_power
-
-    return optax.chain(
-        scale_by_soap(
-            recipe.momentum, refresh_every=recipe.refresh_every, flat_boost=phase.flat_boost
+        # In a line search each device takes the whole batch, so that all of them stay in step.
+        updates, moments = make_optimizer(recipe, phase, optimizer).update(
+            gradients,
+            state.optimizer,
+            state.layers,
+            value=value,
+            value_fn=lambda layers: loss(layers, 0, 1)[0],
         )
-        if recipe.optimizer == "soap"
-        else optax.scale_by_adam(recipe.momentum),
-        optax.add_decayed_weights(recipe.weight_decay),
-        optax.scale_by_learning_rate(rate),
-    )
+    layers = optax.apply_updates(state.layers, updates)
+    return TrainState(state.step + 1, layers, moments, state.history, jax.tree.map(_agreed, others))
 
 
-def _apply(layers: Layers, batch: Examples, architecture: Architecture) -> Any:
+def _agreed(statistic: jax.Array) -> jax.Array:
+    """The devices' mean. A count is the same on all."""
+    is_float = jnp.issubdtype(statistic.dtype, jnp.inexact)
+    return jax.lax.pmean(statistic, AXIS) if is_float else statistic
+
+
+@partial(jax.jit, static_argnames="architecture")
+def _infer(
+    layers: Any, others: Params | None, batch: Examples, architecture: Architecture | OwnModule
+) -> Any:
+    if isinstance(architecture, OwnModule):
+        return architecture.infer((layers, others), jnp.asarray(batch.inputs))
     network = Network(architecture, batch.targets.shape[1])
     return network.apply({"params": to_params(layers)}, batch.inputs)
 
 
 @partial(jax.jit, static_argnames="architecture")
 def _mse(
-    layers: Layers, probe: Examples, architecture: Architecture, scaling: Scaling
+    layers: Any,
+    others: Params | None,
+    probe: Examples,
+    architecture: Architecture | OwnModule,
+    scaling: Scaling,
 ) -> jax.Array:
-    errors = _apply(layers, probe, architecture) - probe.targets
+    errors = _infer(layers, others, probe, architecture) - probe.targets
     return jnp.mean((errors * scaling.half_range[None]) ** 2)
+
+
+def _distance(one: Any, other: Any) -> float:
+    pairs = zip(jax.tree.leaves(one), jax.tree.leaves(other), strict=True)
+    return float(np.sqrt(sum(np.sum((np.asarray(a, float) - b) ** 2) for a, b in pairs)))
 
 
 def _scaled(examples: Examples, inputs: Scaling, outputs: Scaling) -> Examples:
@@ -219,7 +269,11 @@ def _probe(examples: Examples) -> Examples:
 
 
 def _identity(
-    training: Examples, architecture: Architecture, recipe: Recipe, key: jax.Array
+    training: Examples,
+    architecture: Architecture | OwnModule,
+    recipe: Recipe,
+    key: jax.Array,
+    behaviour: list[float],
 ) -> Identity:
     # Only settings off their defaults, so that a new setting does not orphan old checkpoints.
     def chosen(settings: Any) -> dict[str, Any]:
@@ -227,9 +281,9 @@ def _identity(
         return {field.name: value for field, value in values if value != field.default}
 
     shapes = [column.shape for column in training]
-    described = [architecture, recipe, jax.random.key_data(key).tolist(), shapes]
+    network = "module" if isinstance(architecture, OwnModule) else architecture
+    described = [network, recipe, jax.random.key_data(key).tolist(), shapes]
     inputs, targets, _ = _probe(training)
     sample = np.column_stack([inputs, targets])[:16].ravel()
-    return Identity(
-        json.dumps(described, default=chosen), [*sample.tolist(), *targets.mean(axis=0).tolist()]
-    )
+    numbers = [*sample.tolist(), *targets.mean(axis=0).tolist()]
+    return Identity(json.dumps(described, default=chosen), numbers, behaviour)
