@@ -20,6 +20,7 @@ from .io.read import read_load as read_load
 from .io.read import read_readings as read_readings
 from .io.read import read_sweep as read_sweep
 from .io.settings_table import write_settings as write_settings
+from .learn import assess as assess
 from .learn import fit as fit
 from .learn import fit_inverse as fit_inverse
 from .match import match_batch as match_batch

@@ -30,8 +30,9 @@ def reverse(model: Model) -> Model:
     """The same tuner with its ports exchanged, so that a match is seen from port 2.
 
     It keeps the model's error, cables, measured ranges and exact solvers. A fitted model stays
-    one of its kind, and can be saved and exported. Only an inverse network is dropped, since that
-    matches at the other port: `fit_inverse` trains a new one.
+    one of its kind, and can be saved and exported, unless its network is a module of your own.
+    Only an inverse network is dropped, since that matches at the other port: `fit_inverse` trains
+    a new one.
 
     Examples:
         To present 0.6 at 120 degrees to a device on port 2, with 50 ohm on port 1:
