@@ -16,7 +16,9 @@ ROOT = Path(__file__).parent.parent
 # The methods and properties that are public, beyond a class's attributes.
 MEMBERS = {
     "Domain": ["names", "lower", "upper"],
+    "Env": ["reset", "step", "step_env", "action_space", "observation_space", "decode", "encode"],
     "Model": ["domain", "s_params"],
+    "PolicyScore": ["under", "relay_moves", "worst"],
     "Problem": ["domain", "cost", "reflection", "setting", "unit"],
     "Solver": ["init", "step"],
     "Sweep": ["states", "domain"],

@@ -53,3 +53,30 @@ def test_the_relay_circuit_is_the_field_tuner(strict):
     frequency, words = rng.uniform(*RELAY_L.band, 200), rng.integers(0, [128, 128, 2], (200, 3))
     s = jax.jit(RelayCircuit.s_params)(RelayCircuit(), frequency, words)
     np.testing.assert_allclose(s, relay_l(frequency, words), atol=2e-3)
+
+
+def test_units_of_many_tuners_and_keys_are_one_program():
+    def study(key, noise):
+        tuner, drawn = jax.random.split(key)
+        errors = {"noise": noise, "tolerance": 0.02, "largest_load": 0.82}
+        units = jm.make_units(jm.random_tuner(tuner), 50, key=drawn, **errors)
+        return units.frequency, units.gamma_load, units.read(units.best_controls, KEY)
+
+    frequency, loads, matched = jax.jit(jax.vmap(study))(jax.random.split(KEY), np.array([0, 0.1]))
+    assert 0.7 < abs(loads).max() < 0.8201
+    assert not np.isin(frequency[0], frequency[1]).any()
+    assert [rms(each) for each in matched] == pytest.approx([0, 0.1], rel=0.25, abs=1e-4)
+
+
+def test_traced_units_are_the_plain_ones_and_have_derivatives():
+    def loads(scale, largest=0.5):
+        return jm.make_units(Reactance(scale), 40, largest_load=largest).gamma_load
+
+    np.testing.assert_allclose(jax.jit(loads)(1.0), loads(1.0), atol=1e-6)
+    # A series reactance x is matched by the load -jx / (2 - jx), whose |Γ|² is x² / (4 + x²).
+    power = np.abs(loads(1.0)) ** 2
+    slope = jax.grad(lambda scale: (abs(loads(scale)) ** 2).sum())(1.0)
+    assert slope == pytest.approx(np.sum(2 * power * (1 - power)), rel=1e-4)
+    with pytest.raises(ValueError, match="too few"):
+        loads(1.0, -1.0)
+    assert np.isnan(jax.jit(loads)(1.0, -1.0)).all()

@@ -123,13 +123,13 @@ def make_env(name: str) -> tuple[Env, Params]:
 
     Examples:
         >>> import jax, jaxmatch as jm
-        >>> env, params = jm.make_env("realistic-v0")
+        >>> env, params = jm.make_env("relay-v0")
         >>> key = jax.random.key(0)
         >>> obs, state = env.reset(key, params)
-        >>> action = env.encode([2.0, 5.0])  # in pF
+        >>> action = env.encode([12, 40, 1])  # L, C and the side
         >>> obs, state, reward, terminated, truncated, info = env.step(key, state, action, params)
-        >>> obs.shape, bool(-1 <= reward <= 0), env.decode(obs)[2].round(3).tolist()
-        ((5,), True, [2.0, 5.0])
+        >>> obs.shape, bool(-1 <= reward <= 0), env.decode(obs)[2].tolist()
+        ((5,), True, [12.0, 40.0, 1.0])
     """
     env = Env(name)
     return env, env.default_params
