@@ -19,6 +19,7 @@ from jaxmatch.formats.names import with_varying_parameters
 from jaxmatch.formats.problems import (
     HEAD_LINES,
     Notes,
+    check_bytes,
     check_lines,
     check_points,
     check_size,
@@ -30,7 +31,7 @@ from jaxmatch.formats.tables.labels import read_label
 from jaxmatch.formats.text import line_starts, read_head, read_lines
 from jaxmatch.formats.touchstone import ports_in_suffix, read_touchstone
 from jaxmatch.formats.traces import Trace
-from jaxmatch.formats.workbook import WORKBOOK_SUFFIXES
+from jaxmatch.formats.workbook import WORKBOOK_SUFFIXES, unpacked_size
 
 # The traces that each file holds.
 Contents = dict[Path, list[Trace]]
@@ -107,6 +108,7 @@ def read_files(origin: Path, files: Sequence[Path], notes: Notes) -> Contents:
 def check_limits(origin: Path, files: Sequence[Path]) -> None:
     """Refuse too many files, bytes or points in all, before any number is parsed."""
     check_size(origin, files)
+    check_bytes(f"{origin}, unpacked", sum(map(unpacked_size, files)))
     points, all_lines = 0.0, 0
     for file in files:
         kind, lines, rows = format_of(file), 0, 0

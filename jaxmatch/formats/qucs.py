@@ -24,8 +24,9 @@ _IMAGINARY = re.compile(r"([+-])[ij](?!nf)")
 
 
 class _Array(NamedTuple):
-    """An array's variables, of which the first changes fastest; its values; and their lines."""
+    """An array's line; its variables, of which the first changes fastest; its values and lines."""
 
+    start: int
     over: list[str]
     values: np.ndarray
     lines: np.ndarray
@@ -44,17 +45,17 @@ def read_qucs(path: Path, notes: Notes) -> list[Trace]:
         kind, name, over = tag[1].lower(), tag[2], tag[3].split()
         body = _until(path, line, lines, f"</{kind}>")
         if kind == "indep" and re.fullmatch(r"[0-9]{1,12}", tag[3].strip()):
-            axes[name] = _read_values(path, line, body, int(tag[3]))[0].real
+            check_points(path, int(tag[3]))
+            axes[name] = _read_values(path, body)[0].real
+            _check_count(path, line, axes[name], int(tag[3]))
             if re.fullmatch(REFERENCE_NAME, name.lower()) and any(axes[name] != REFERENCE_OHMS):
                 message = (
                     f"{name} is not 50 ohm, but the ports are taken to be: check that they are"
                 )
                 notes.add("port impedance", locate(path, line), message)
         elif entry := _ENTRY.fullmatch(name):
-            if unknown := [variable for variable in over if variable not in axes]:
-                raise refusal(path, line, f"no <indep> above gives {quoted(unknown[0])}")
-            count = math.prod(len(axes[variable]) for variable in over)
-            array = _Array(over, *_read_values(path, line, body, count))
+            check_points(path, math.prod(len(axes[own]) for own in over if own in axes))
+            array = _Array(line, over, *_read_values(path, body))
             entries = found.setdefault(entry[1].lower(), {})
             if entries.setdefault(entry[2] + entry[3], array) is not array:
                 raise refusal(path, line, f"{name} repeats another array: keep one simulation")
@@ -76,11 +77,8 @@ def _until(path: Path, start: int, lines: Iterator[Line], end: str) -> Iterator[
     raise refusal(path, start, f"this block has no {end}")
 
 
-def _read_values(
-    path: Path, start: int, body: Iterator[Line], count: int
-) -> tuple[np.ndarray, np.ndarray]:
+def _read_values(path: Path, body: Iterator[Line]) -> tuple[np.ndarray, np.ndarray]:
     """Values such as +1e-01-j2e-01, where a real one has no second part, and their lines."""
-    check_points(path, count)
     reader = RowReader(Numerals(path))
     for line, text in body:
         parts, is_complex = _IMAGINARY.subn(r" \1", text)
@@ -88,15 +86,22 @@ def _read_values(
     lines, counts, values = reader.rows()
     if (counts != 2).any():
         raise refusal(path, lines[(counts != 2).argmax()], "expected one value, such as +0.1-j0.2")
-    if len(lines) != count:
-        raise refusal(path, start, f"{count} values are declared, but the block has {len(lines)}")
     return values.view(complex), lines
+
+
+def _check_count(path: Path, start: int, values: np.ndarray, count: int) -> None:
+    if len(values) != count:
+        raise refusal(path, start, f"{count} values are declared, but the block has {len(values)}")
 
 
 def _trace(
     path: Path, parameter: str, entries: dict[str, _Array], axes: dict[str, np.ndarray]
 ) -> Trace:
-    over, _, lines = next(iter(entries.values()))
+    for start, over, own, _ in entries.values():
+        if unknown := [name for name in over if name not in axes]:
+            raise refusal(path, start, f"no <indep> gives the values of {quoted(unknown[0])}")
+        _check_count(path, start, own, math.prod(len(axes[name]) for name in over))
+    _, over, _, lines = next(iter(entries.values()))
     frequencies = [name for name in over if _FREQUENCY.fullmatch(name)]
     if len(frequencies) != 1 or any(array.over != over for array in entries.values()):
         raise refusal(path, None, "expected all arrays over one frequency, and the same parameters")

@@ -37,7 +37,7 @@ _ASSIGNED = re.compile(r"(?<![\w$.])\$?([^\W\d][\w.]*+)\s*+=")
 _LONGEST_STATEMENT = 1000
 
 # Sonnet's: one resistance, or each port's R and X, or each port's R, X, L and C.
-TERMINATIONS = re.compile(rf"(?i)\W*+(r|f?term)((?:[ \t]++{NUMBER})++)(?: ?{_OHM})?[\s,;\"]*$")
+_TERMINATIONS = re.compile(rf"(?i)\W*+(r|f?term)((?:[ \t]++{NUMBER})++)(?: ?{_OHM})?[\s,;\"]*$")
 _NUMBERS_PER_PORT = {"r": 1, "term": 2, "fterm": 4}
 
 _ENTRY = r"s(?:[cds]{2})?_?[(\[]?([1-9])[,_]?([1-9])(?![0-9]| ?=)"
@@ -96,7 +96,7 @@ def stated_references(origin: object, remarks: Sequence[Line]) -> tuple[complex,
     stated = stated_reference(origin, remarks)
     found: tuple[complex, ...] = () if stated is None else (stated,)
     for line, text in remarks:
-        if not (match := TERMINATIONS.match(text)):
+        if not (match := _TERMINATIONS.match(text)):
             continue
         numbers = [float(number) for number in Numerals(origin).row(line, match[2])]
         width = _NUMBERS_PER_PORT[match[1].lower()]

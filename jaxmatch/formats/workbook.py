@@ -5,12 +5,12 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import closing, suppress
 from functools import lru_cache
 from itertools import islice
 from pathlib import Path
 from typing import Any
-from zipfile import ZipFile
+from zipfile import BadZipFile, ZipFile
 
 from jaxmatch.formats.problems import HEAD_LINES, LimitError, NotTextError, check_bytes, check_lines
 
@@ -28,6 +28,14 @@ _NO_VALUE = re.compile(rb"</f>(?:<v ?/>|<v>0?</v>)?</c>")
 _NAMES_ROWS = re.compile(r"(?i)fr[eé][qc]|hz|stimulus|\bf\b|file|band")
 
 Row = list[str]
+
+
+def unpacked_size(path: Path) -> int:
+    """A file's bytes, as they are once it is unpacked if it is a workbook."""
+    if path.suffix.lower() in WORKBOOK_SUFFIXES:
+        with suppress(BadZipFile, OSError), ZipFile(path) as archive:
+            return sum(part.file_size for part in archive.infolist())
+    return path.stat().st_size
 
 
 def workbook_text(path: Path) -> bytes:

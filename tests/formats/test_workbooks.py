@@ -10,7 +10,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxmatch.domain import Control, Domain
 from jaxmatch.formats import problems, workbook
+from jaxmatch.formats.numerals import is_number
 from jaxmatch.io.read import read_load, read_readings, read_sweep
+from tests.helpers import ROOT
 
 LABELS = ["Frequency (MHz)", "re", "im"]
 LOAD = [LABELS, [1500, 0.125, -0.25], [1600.5, 1e-7, 0.5]]
@@ -67,6 +69,17 @@ def test_a_load_however_it_is_laid_out(book, sheets):
     assert_array_equal(load.gamma, GAMMA)
 
 
+@pytest.mark.parametrize("letter", "bcdefgjlm")
+def test_an_export_that_was_saved_as_a_workbook(book, letter):
+    (path,) = (ROOT / "tests" / "data" / "instruments").glob(f"{letter}_*")
+    delimiter = {"e": "\t", "f": "\t", "m": ";"}.get(letter, ",")
+    rows = [line.split(delimiter) for line in path.read_text("cp1252").splitlines()]
+    saved = book([[float(x) if is_number(x.strip()) else x for x in row] for row in rows])
+    reader = read_sweep if letter in "fg" else read_load
+    for field, values in vars(reader(path)).items():
+        assert_array_equal(getattr(reader(saved), field), values)
+
+
 def test_the_file_is_read_afresh_when_it_changes(book):
     read_load(book(LOAD))
     assert read_load(book([LABELS, [1500, 0.375, -0.25]])).gamma == [0.375 - 0.25j]
@@ -121,11 +134,14 @@ def test_a_manifest(book, write, tmp_path, stems, source):
     assert (sweep.names, sweep.units, sweep.controls.tolist()) == (("C",), ("pF",), [[5.5], [7]])
 
 
-def test_a_folder_of_workbooks(book, tmp_path):
+def test_a_folder_of_workbooks(book, tmp_path, monkeypatch):
     labels = ["f (GHz)", *(f"s{entry}_{part}" for entry in (11, 21, 12, 22) for part in LABELS[1:])]
     for c in (1, 2):
         book([labels, [1, c / 10, 0, 0.2, 0, 0.3, 0, 0.4, 0]], name=f"c={c}.xlsx")
     assert_allclose(read_sweep(tmp_path).s[:, 0, 0], [0.1, 0.2])
+    monkeypatch.setattr(problems, "MAX_BYTES", workbook.unpacked_size(tmp_path / "c=1.xlsx") + 99)
+    with pytest.raises(ValueError, match=r"unpacked: .* bytes are over the limit"):
+        read_sweep(tmp_path)
 
 
 def test_workbooks_beside_a_whole_sweep_change_nothing(book, write, tmp_path):

@@ -5,8 +5,8 @@ from pathlib import Path
 
 from jaxmatch.cli.arguments.common import MODEL_HELP, Commands, command, count, seed
 
-# The training grid has 26 frequencies by the square of this, and a row takes about 100 bytes.
-_MOST_POINTS = 2001
+# The training grid has 26 frequencies by the square of this, within the limit of 100 million rows.
+_MOST_POINTS = 1961
 
 
 def add_commands(commands: Commands) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 from jaxmatch.formats.numerals import NUMBER, parse_number
 from jaxmatch.formats.problems import HEAD_LINES
-from jaxmatch.formats.remarks import TERMINATIONS, assignments
+from jaxmatch.formats.remarks import assignments
 from jaxmatch.formats.tables.labels import UNUSED, read_label
 from jaxmatch.formats.text import Line, read_lines
 
@@ -21,22 +21,22 @@ _DELIMITER = re.compile(r"[,;\t]")
 _ROW = re.compile(r'[\s"]*+[-+.]?[0-9]')
 _LONGEST_LINE = 1000
 
-# Siglent's formats, by their letters: the labels of the two values of a parameter.
+# Siglent's formats, by their letters, and the two parts that each holds.
 _SIGLENT_FORMATS = {
-    "realimag": ("{}_re", "{}_im"),
-    "linphase": ("{}_lin", "{}_deg"),
-    "logphase": ("{}_dB", "{}_deg"),
-    "rjx": ("{}_resistance", "{}_reactance"),
-    "gjb": ("{}_admittance_re", "{}_admittance_im"),
+    "realimag": ("re", "im"),
+    "reim": ("re", "im"),
+    "linphase": ("lin", "deg"),
+    "logphase": ("dB", "deg"),
+    "rjx": ("resistance", "reactance"),
+    "gjb": ("admittance_re", "admittance_im"),
 }
-_EQUIVALENT_PART = re.compile(r'([,;\t])(?:(?!\1).)*\1[ "]*[HF][ ",;\t]*$')
+_EQUIVALENT_PART = re.compile(r'([,;\t])(?:(?!\1).)*\1[ "]*[fpnum]?[HF][ ",;\t]*$')
 
 _SPICE_PARAMETER = re.compile(r"(?i)([syz]\d\d|[yz]in)\([vi]\w*\)")
 _SPICE_POLAR = re.compile(rf"\(({NUMBER})dB,({NUMBER})[^\d(),;\t]{{0,3}}\)")
 _SPICE_POWERS = {"f": -15, "p": -12, "n": -9, "u": -6, "µ": -6, "μ": -6, "m": -3}
 _SPICE_POWERS |= {"k": 3, "K": 3, "M": 6, "Meg": 6, "MEG": 6, "meg": 6, "G": 9, "T": 12}
 
-# Its s11_real and s11_imag are the parts of 20 log10(S11), so only the impedance is of use.
 _XNEC2C_RESULT = re.compile(
     r"(?i)\b(?:(?:s11|ant_temp|agt)(?:_\w+)?|gain_\w+|f[br]_ratio|gt|zmag|zphase)\b"
 )
@@ -73,15 +73,24 @@ def _fieldfox(lines: Lines) -> Lines:
         elif data := re.match(r"(?i)\W*+data (freq.*)", text):
             names, text = data[1], "!"
         elif names and re.fullmatch(r"(?i)\W*+begin\W*", text):
-            frequency, *traces = _cells(names)
-            labels = [" ".join([frequency, *units.get("freq", [])][: 1 + (" " not in frequency)])]
-            parts = [units[key] for key in ("xdata", "ydata") if key in units]
-            for at, trace in enumerate(traces):
-                is_bare = read_label(trace).part in ("", "whole")
-                for own in (parts or [units.get("data", [])]) if is_bare else [[]]:
-                    labels.append(" ".join([trace, *(own[at : at + 1] or own[:1])]))
-            text, names, units = _joined_like(names, labels), "", {}
+            text, names, units = _joined_like(names, _fieldfox_labels(names, units)), "", {}
+        elif re.fullmatch(r"(?i)\W*+end\W*", text):
+            text = "END"
         yield line, text
+
+
+def _fieldfox_labels(names: str, units: dict[str, list[str]]) -> list[str]:
+    """A trace has a column for XDATA and one for YDATA, or else one for DATA."""
+    frequency, *traces = _cells(names)
+    has_unit = bool(read_label(frequency).unit)
+    labels = [frequency if has_unit else " ".join([frequency, *units.get("freq", [])])]
+    parts = [units[key] for key in ("xdata", "ydata") if key in units] or [units.get("data", [])]
+    for at, trace in enumerate(traces):
+        if read_label(trace).part in ("", "whole"):
+            labels += [" ".join([trace, *(own[at : at + 1] or own[:1])]) for own in parts]
+        else:
+            labels.append(trace)
+    return labels
 
 
 def _siglent(lines: Lines) -> Lines:
@@ -94,12 +103,7 @@ def _siglent(lines: Lines) -> Lines:
         key, *values = [cell.lower() for cell in _cells(text)] or [""]
         in_title |= key.startswith(("machine mod", "trace name", "meas type"))
         if values[:1] == ["formatted data"]:
-            entry = stated.get("meas type", "").upper()
-            form = _SIGLENT_FORMATS.get(re.sub(r"smith|polar|[^a-z]", "", stated.get("format", "")))
-            if form and re.fullmatch(r"S\d\d", entry):
-                labels = [
-                    re.sub(r"S(\d)\1_admittance", r"Y\1\1", own.format(entry)) for own in form
-                ]
+            if labels := _siglent_labels(stated):
                 text = _joined_like(text, [key if "hz" in key else "Frequency (Hz)", *labels])
             stated, in_title = {}, False
         elif in_title:
@@ -107,23 +111,27 @@ def _siglent(lines: Lines) -> Lines:
         yield line, text
 
 
+def _siglent_labels(stated: dict[str, str]) -> list[str]:
+    entry = stated.get("meas type", "").upper()
+    form = re.sub(r"smith|polar|[^a-z]", "", stated.get("format", ""))
+    labels = [f"{entry}_{part}" for part in _SIGLENT_FORMATS.get(form, ())]
+    # Only a reflection's admittance is an entry of Y.
+    return [re.sub(r"S(\d)\1_admittance", r"Y\1\1", label) for label in labels]
+
+
 def _sonnet(lines: Lines) -> Lines:
     """Each run has a title, its terminations, the header, and a line for each parameter."""
     in_title = False
     for line, text in lines:
-        if not _ROW.match(text) or in_title:
-            bare = text.strip(' ",;\t')
-            if re.match(r'(?i)(?:r|f?term)[",;]+[0-9]', bare):
-                text = bare = " ".join(_cells(bare))
-            in_title |= bool(
-                TERMINATIONS.match(bare) or re.match(r"(?i)sonnet data|project d", bare)
-            )
-            if re.match(r"(?i)frequency\b.*\[[syz]\d", bare):
-                text, in_title = re.sub(r"(?i)\bang\[", "DEG[", text), False
-            elif re.fullmatch(rf"\w+ ?= ?{NUMBER} ?\w*", bare) and not in_title:
-                text = f"# Parameters: {bare}"
-            elif in_title:
-                text = f"# {text}"
+        bare = text.replace('"', "").strip(" ,;\t")
+        if ports := re.match(r"(?i)(?:r|f?term)([ ,;\t])[ 0-9]", bare):
+            text, in_title = bare.replace(ports[1], " "), True
+        if re.match(r"(?i)frequency\b.*\[[syz]\d", bare):
+            text, in_title = re.sub(r"(?i)\bang\[", "DEG[", text), False
+        elif in_title or re.match(r"(?i)sonnet data|project date", bare):
+            text, in_title = f"# {text}", True
+        elif re.fullmatch(rf"\w+ *= *{NUMBER} ?\w*", bare):
+            text = f"# Parameters: {bare}"
         yield line, text
 
 
@@ -140,15 +148,18 @@ def _ltspice(lines: Lines) -> Lines:
             values = assignments(step[1])[1].items()
             text = "# Parameters: " + " ".join(f"{name}={_without_prefix(x)}" for name, x in values)
         elif re.match(r"(?i)\W*+freq\.", text):
-            labels = ["Frequency (Hz)"]
-            for trace in filter(str.strip, re.split(r"[\t;]", text.replace('"', ""))[1:]):
-                name = _SPICE_PARAMETER.fullmatch(trace.strip())
-                for part in ("dB", "deg") if is_polar else ("re", "im"):
-                    labels.append(
-                        f"{name[1].lower().replace('yin', 'y11')}_{part}" if name else UNUSED
-                    )
-            text = "\t".join(labels)
+            text = "\t".join(_ltspice_labels(text, ("dB", "deg") if is_polar else ("re", "im")))
         yield line, text
+
+
+def _ltspice_labels(header: str, parts: tuple[str, str]) -> list[str]:
+    """Each trace of .net has its source in brackets. Voltages and currents are of no use."""
+    labels = ["Frequency (Hz)"]
+    for trace in filter(str.strip, re.split(r"[,;\t](?![^()]*\))", header.replace('"', ""))[1:]):
+        match = _SPICE_PARAMETER.fullmatch(trace.strip())
+        name = match and match[1].upper().replace("YIN", "Y11")
+        labels += [f"{name}_{part}" if name else UNUSED for part in parts]
+    return labels
 
 
 def _without_prefix(value: str) -> str:
@@ -160,10 +171,9 @@ def _without_prefix(value: str) -> str:
 
 
 def _xnec2c(lines: Lines) -> Lines:
-    return (
-        (n, _XNEC2C_RESULT.sub(UNUSED, text) if "zreal" in text.lower() else text)
-        for n, text in lines
-    )
+    """Its s11_real and s11_imag are parts of 20 log10(S11), so only the impedance is of use."""
+    for line, text in lines:
+        yield line, _XNEC2C_RESULT.sub(UNUSED, text) if "zreal" in text.lower() else text
 
 
 def _antscope(lines: Lines) -> Lines:
@@ -173,11 +183,12 @@ def _antscope(lines: Lines) -> Lines:
 
 _SIGNATURES: dict[Callable[[Lines], Lines], str] = {
     _fieldfox: r'^\W*+data freq.*\n(?:.*\n)*?"?begin\W*$',
-    _siglent: r'^"?meas type\b.*\n(?:.*\n)*?"?freq.*formatted data',
+    _siglent: r'^[ "]*+meas type\b.*\n(?:.*\n)*?[ "]*+freq.*formatted data',
     _sonnet: r'^[ "]*+(?:sonnet data file|frequency \(\w?hz\)\W{1,4}(?:re|mag|db)\[[syz]\d\d\])',
     _ltspice: (
-        r'^"?freq\."?[\t;].*\([vi]\w*\).*\n(?:[ "]*+(?:step inf.*|[\t;]*)\n)*'
-        rf'"?{NUMBER}"?[\t;]"?(?:\({NUMBER}db,|(?=[^\t;\n]*\.){NUMBER},{NUMBER})'
+        r'^[ "]*+freq\.[ "]*+[,;\t].*\([vi]\w*\).*\n(?:[ "]*+(?:step inf.*|[,;\t]*)\n)*'
+        rf'[ "]*+{NUMBER}(?:[ "]*+[;\t]|"?,")[ "]*+'
+        rf"(?:\({NUMBER}db,|(?=[^;\t\n]*\.){NUMBER},{NUMBER})"
     ),
     _xnec2c: r"^(?=.*\bzreal\b)(?=.*\bzimag\b)(?=.*\bmhz\b)(?!.*s21)",
     _antscope: r'^ */"freq',
