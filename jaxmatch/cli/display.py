@@ -11,16 +11,20 @@ from rich.console import Console
 from rich.table import Table as RichTable
 
 from jaxmatch.domain import describe_band
+from jaxmatch.fitting.diagnosis import assumed_values, causes
 from jaxmatch.fitting.switched.advice import word_errors
 from jaxmatch.io.atomic import check_writable
 from jaxmatch.models.abilities import abilities
-from jaxmatch.models.accuracy import UNKNOWN, WEAK
+from jaxmatch.models.accuracy import UNKNOWN, WEAK, Survey
 from jaxmatch.models.fitted import FittedModel, describe_setting
+from jaxmatch.models.rational import RationalModel
 from jaxmatch.study.tables import Table
 
 _MOST_WEAK_PLACES = 4
+# A share of weak words that needs no advice.
+_FEW_WORDS = 0.005
 _ENDINGS = {
-    "measurements": r"\.([syzhg]\d+p|ts|tunx?|csv|tsv|mdf|mdif|cti|citi)",
+    "measurements": r"\.([syzhg]\d+p|ts|tunx?|csv|tsv|mdf|mdif|cti|citi|xls[xm]|asd|nwl)",
     "a model": r"\.safetensors",
 }
 
@@ -65,6 +69,25 @@ def print_model(model: FittedModel) -> None:
         )
     for place in _weak_places(model):
         print(f"weak:     {place}")
+    if accuracy.survey is not None:
+        _print_advice(model, accuracy.survey, np.mean(errors > WEAK) > _FEW_WORDS)
+
+
+def _print_advice(model: FittedModel, survey: Survey, weak_words: bool) -> None:
+    assumed = assumed_values(model.domain, np.asarray(survey.states))
+    if assumed and isinstance(model, RationalModel):
+        print(f"assumed:  {assumed}")
+    if survey.file_error:
+        print(f"files:    errors of about {survey.file_error:.1g} in single files, as from "
+              "drift or reconnection, were taken out")  # fmt: skip
+    chart = model.accuracy.map
+    swept = np.zeros(0) if chart is None else np.asarray(chart.excess)[np.asarray(chart.swept) > 0]
+    gaps = model.accuracy.between_frequencies() > WEAK
+    weak_states = weak_words or np.any(float(model.accuracy.sigma) + swept > WEAK)
+    for cause in causes(model) if weak_states or gaps else []:
+        print(f"why:      {cause}")
+    if weak_states:
+        print("next:     `jaxmatch states --after MODEL` lists the states that would help most")
 
 
 def _weak_places(model: FittedModel) -> Iterator[str]:

@@ -15,10 +15,8 @@ from jaxmatch.formats.numerals import parse_number
 from jaxmatch.formats.units import parse_quantity, unit_of
 from jaxmatch.io.model_file import load_model, save_model
 from jaxmatch.io.read import read_sweep
-from jaxmatch.learn import Levels, fit, fit_inverse
+from jaxmatch.learn import MOST_LEVELS, Levels, fit, fit_inverse
 from jaxmatch.measurements import Sweep
-
-_MOST_LEVELS = 65_536
 
 
 def run(options: Namespace) -> None:
@@ -94,7 +92,7 @@ def parse_levels(texts: list[str]) -> Levels:
         except (ValueError, ArithmeticError):
             raise ValueError(
                 f"--levels {text}: give each control once, as NAME=COUNT, NAME=START:STEP:STOP "
-                f"or NAME=A,B,C, with at most {_MOST_LEVELS} levels"
+                f"or NAME=A,B,C, with at most {MOST_LEVELS} levels"
             ) from None
     return levels
 
@@ -111,6 +109,6 @@ def _levels(text: str) -> int | list[float]:
 
 
 def _checked(count: int) -> int:
-    if not 2 <= count <= _MOST_LEVELS:
+    if not 2 <= count <= MOST_LEVELS:
         raise ValueError
     return count

@@ -10,6 +10,7 @@ from jaxmatch.measurements import Sweep
 # With fewer, none can be held out, so nothing tests a fit between them.
 FEWEST_TO_VALIDATE = 10
 _WIDEST_STEP = 1 / 8
+_NARROW = 1.2
 
 
 def common_band(sweep: Sweep) -> tuple[float, float]:
@@ -40,6 +41,11 @@ def wide_gaps(measured: np.ndarray) -> np.ndarray:
     """Which steps between ascending frequencies no held-out frequency can vouch for."""
     widest = _WIDEST_STEP * np.ptp(measured) * (len(measured) >= FEWEST_TO_VALIDATE)
     return np.diff(measured) > widest
+
+
+def is_narrow(band: tuple[float, float]) -> bool:
+    """Whether a band is too narrow to tell effects apart by how they vary with frequency."""
+    return band[1] < _NARROW * band[0]
 
 
 def _enough(domain: Domain, states: np.ndarray, chosen: np.ndarray) -> bool:

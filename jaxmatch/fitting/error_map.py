@@ -90,7 +90,8 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
         axes = [
             _probes(*each, cells, len(box.T)) for each in zip(domain.controls, box.T, strict=True)
         ]
-        axes = list(map(np.union1d, axes, evidence.steep)) or axes
+        even, axes = axes, list(map(np.union1d, axes, evidence.steep)) or axes
+        typical = state_grid(list(map(np.isin, axes, even))).all(axis=1)
         states = state_grid(axes)
         probes = np.array([_probe_frequencies(measured, *edges[n : n + 2]) for n in chosen])
         frequency, place = np.unique(probes, return_inverse=True)
@@ -112,7 +113,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
                 misfit = np.maximum(misfit, floor) * growth**2
             sigma = np.fmin(np.sqrt(variance[probed].max(axis=0) + misfit), UNKNOWN)
             table[n] = _largest_in_cells(MARGIN * sigma, axes, box, cells)
-            usual += [np.median(sigma)] * bool(swept[n])
+            usual += [np.median(sigma[typical])] * bool(swept[n])
 
     sigma = float(np.median(usual))
     if not evidence.exact:

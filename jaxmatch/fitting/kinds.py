@@ -5,10 +5,11 @@ from typing import NamedTuple
 
 from jaxmatch.domain import Domain
 from jaxmatch.fitting.core.bad_states import Screen
+from jaxmatch.fitting.diagnosis import poor_fit
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.neural.search import fit_best_network
 from jaxmatch.fitting.rational.fit import fit_rational
-from jaxmatch.fitting.rational.screens import screen_lumped, screen_warped
+from jaxmatch.fitting.rational.screens import screen_exponential, screen_lumped, screen_warped
 from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.switched.fit import fit_switched
 from jaxmatch.fitting.switched.signs import has_switches, looks_switched
@@ -45,7 +46,7 @@ class Kind(NamedTuple):
 KINDS = {
     kind.model.kind: kind
     for kind in (
-        Kind(RationalModel, fit_rational, (screen_lumped, screen_warped)),
+        Kind(RationalModel, fit_rational, (screen_lumped, screen_exponential, screen_warped)),
         Kind(SwitchedModel, fit_switched, (), has_switches, looks_switched),
         # It gives up everything between the frequencies.
         Kind(TableModel, fit_table, (screen_smooth,), skips_frequencies, must_gain=0.5),
@@ -74,7 +75,8 @@ def fit_automatically(job: Job) -> Fit:
                 break
     if best is None:
         raise refusal
-    return best
+    poor = poor_fit(best.model)
+    return best._replace(cautions=(*best.cautions, poor)) if poor else best
 
 
 def _error(fit: Fit) -> float:

@@ -1,13 +1,13 @@
 """Which tuner states determine a rational model, and which to measure."""
 
-import itertools
 import math
 
 import numpy as np
-from scipy.stats import qmc
 
-from jaxmatch.domain import Domain
-from jaxmatch.fitting.datasets import even_settings, setting_at, state_grid
+from jaxmatch.domain import Domain, Model
+from jaxmatch.fitting.datasets import even_settings, state_grid
+from jaxmatch.fitting.further_states import further_states
+from jaxmatch.fitting.spacing import is_value, spread_states
 from jaxmatch.fitting.switched.design import (
     bank_states,
     combinations,
@@ -16,8 +16,13 @@ from jaxmatch.fitting.switched.design import (
 )
 
 MOST_CONTROLS = 4
+MOST_STATES = 10_000
 # Fewer than this are for a rational model, whose controls are lumped values.
 _FEWEST_FOR_A_BANK = 28
+_FEWEST_USUAL = 9
+# A control that is no element's value has a curve to be learned too.
+_STATES_PER_CURVE = 8
+_MOST_FOR_LEVELS = 100
 
 
 class Unsuited(ValueError):
@@ -34,52 +39,59 @@ def states_needed(controls: int) -> int:
     return products + math.ceil((products - 1) / 3) + (controls > 1)
 
 
-def suggest_states(domain: Domain, count: int | None = None) -> np.ndarray:
+def suggest_states(
+    domain: Domain, count: int | None = None, *, after: Model | None = None
+) -> np.ndarray:
     """The settings to measure for `fit`, `(count, K)`, in the tuner's units and on its levels.
 
-    They include both ends of each range, since a model's domain is what was measured. For a bank
-    of relays or switches with thousands of states, they are words that identify every switch, and
-    a longer list starts with the shorter one, so that you can add to what you measured.
+    They are the corners of the ranges, since a model's domain is what was measured, and states
+    that each have a new setting of every control. A wide range is covered by ratio. Measure them
+    in this order, so that a drift is not taken for the effect of a control.
+
+    For a bank of relays or switches with thousands of states, they are words that identify every
+    switch, and a longer list starts with the shorter one.
 
     Args:
-        domain: The tuner's controls.
-        count: How many. The default, three along each control (nine for two controls), suits
-            controls that are lumped values. For others, such as voltages or the codes of an
-            uneven bank, ask for up to 100: they are then spread to give each control as many
-            different settings as possible. A bank gets 7 to 14 for each bit.
+        domain: The tuner's controls, with their units.
+        count: How many, up to 10,000. The default is 9 for one or two controls that are lumped
+            values, 27 for three and 81 for four. Any other control, such as a voltage, adds 8. A
+            bank gets 7 to 14 for each bit.
+        after: A model that was fitted to the states so far. The result is then the further states
+            that would teach it most, the best first. Fit again to all of them.
 
     Examples:
         >>> import jaxmatch as jm
-        >>> domain = jm.Domain((1e9, 2e9), [jm.Control("C", 1, 9, "pF")])
-        >>> jm.suggest_states(domain).tolist()
-        [[1.0], [5.0], [9.0]]
+        >>> domain = jm.Domain((3e6, 30e6), [jm.Control("L", 0.2, 25, "uH")])
+        >>> sorted(jm.suggest_states(domain, 5)[:, 0].tolist())
+        [0.2, 0.447, 2.24, 11.18, 25.0]
     """
-    controls, size = domain.controls, len(domain.controls)
-    if is_large_bank(domain) and (count is None or count >= _FEWEST_FOR_A_BANK):
-        if count is not None and count > combinations(domain):
-            raise ValueError(
-                f"these controls have only {combinations(domain)} states; got {count=}"
-            )
-        return bank_states(domain, count or states_advised(domain))
-    if count is None or count == 3**size:
-        return state_grid([even_settings(control, 3) for control in controls])
-    available = combinations(domain)
-    if not min(states_needed(size), available) <= count <= available:
-        limit = "" if math.isinf(available) else f", and these controls have only {available}"
-        raise ValueError(
-            f"{size} controls need at least {states_needed(size)} states{limit}; got count={count}"
-        )
-    ends = state_grid([even_settings(control, 2) for control in controls])
-    states = dict.fromkeys(map(tuple, ends))
-    for seed in itertools.count():
-        if len(states) >= count:
-            break
-        cube = qmc.LatinHypercube(size, scramble=False, optimization="random-cd", seed=seed)
-        unit = cube.random(max(count - len(states), 2 * bool(seed)) + seed)
-        # Without this, two points of a square would lie on its diagonal.
-        unit = unit + 0.05 * np.sin(7 * unit + np.arange(size)) * (len(unit) < 2**size + 4)
-        states.update(dict.fromkeys(tuple(map(setting_at, controls, row)) for row in unit))
-    return np.array(sorted(list(states)[:count]))
+    size, available = len(domain.controls), combinations(domain)
+    if count is not None and not (isinstance(count, int | np.integer) and 0 < count <= MOST_STATES):
+        raise ValueError(f"count must be a whole number from 1 to {MOST_STATES:,}; got {count!r}")
+    if after is not None:
+        return further_states(domain, after, count or max(_usual_count(domain) // 2, _FEWEST_USUAL))
+    count = count or _usual_count(domain)
+    if count > available:
+        raise ValueError(f"these controls have only {available} states; got {count=}")
+    if count == available:
+        every = state_grid([even_settings(control, count) for control in domain.controls])
+        return np.random.default_rng(0).permutation(every)
+    if is_large_bank(domain) and count >= _FEWEST_FOR_A_BANK:
+        return bank_states(domain, count)
+    if count < (needed := min(states_needed(min(size, MOST_CONTROLS)), available)):
+        raise ValueError(f"{size} controls need at least {needed} states; got {count=}")
+    return spread_states(domain, count)
+
+
+def _usual_count(domain: Domain) -> int:
+    if is_large_bank(domain):
+        return states_advised(domain)
+    curved = [control for control in domain.controls if not is_value(control)]
+    lumped = max(3 ** min(len(domain.controls), MOST_CONTROLS), _FEWEST_USUAL)
+    # Each level of an uneven bank may be off on its own, so it is seen twice.
+    levels = max((2 * len(control.levels or ()) for control in curved), default=0)
+    count = max(lumped + _STATES_PER_CURVE * len(curved), min(levels, _MOST_FOR_LEVELS))
+    return int(min(count, combinations(domain)))
 
 
 def determine_a_model(domain: Domain, states: np.ndarray) -> bool:
@@ -115,5 +127,5 @@ def check_states(domain: Domain, states: np.ndarray) -> None:
     if size <= MOST_CONTROLS and not determine_a_model(domain, states):
         raise Unsuited(
             f"these {len(states)} states do not determine the model: each control needs three or "
-            f"more settings, varied against the others, as in a grid of {3**size} states; {advice}"
+            f"more settings, varied against the others; {advice}"
         )

@@ -130,12 +130,12 @@ class Accuracy:
         if not all(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(self)):
             return text
         try:
-            worst = self._between_frequencies()
+            worst = self.between_frequencies()
         except TypeError:  # Inside a transformation.
             return text
         return f"{text}, but up to {worst:.3g} between its frequencies" if worst else text
 
-    def _between_frequencies(self) -> float:
+    def between_frequencies(self) -> float:
         """The error between measured frequencies, or zero if it is not much larger there."""
         if self.map is None:
             return 0.0 if self.gaps is None else float(self.gaps[:, 2].max())

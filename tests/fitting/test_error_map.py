@@ -146,11 +146,12 @@ def test_held_out_errors_reach_the_model(term, monkeypatch):
     def large(form, solution, sweep, *_, **__):
         return replace(sweep, s=np.full_like(sweep.s, 0.5) * (sweep.frequency > 2e9)[:, None, None])
 
-    def drifting(frequency, controls):
-        return cabled_l(frequency, controls) + 2e-3 * np.sin(controls.prod(axis=-1))[:, None, None]
+    def uneven(frequency, controls):
+        ripple = np.sin(controls.prod(axis=-1) + frequency / 2e8)
+        return cabled_l(frequency, controls) + 2e-3 * ripple[:, None, None]
 
     monkeypatch.setattr(validation, term, large)
-    sweep = measure(drifting, CABLED_L, even_states(CABLED_L, 3), 21)
+    sweep = measure(uneven, CABLED_L, even_states(CABLED_L, 3), 21)
     assert jm.fit(sweep, "rational").accuracy.sigma_at(2.4e9, [5, 5]) > 0.6
 
 

@@ -105,7 +105,8 @@ def test_noise_on_a_control_without_effect_makes_no_pole():
     one = chain_of(1)
     sweep = jm.simulate_sweep(one, np.repeat([0.5, 3, 6], 3), 51, noise=1e-3, key=KEY)
     idle = np.tile(np.repeat([0.0, 1, 2], 51), 3)
-    model = jm.fit(jm.Sweep(sweep.frequency, np.c_[sweep.controls, idle], sweep.s), "rational")
+    sweep = jm.Sweep(sweep.frequency, np.c_[sweep.controls, idle], sweep.s, units=["pF", "pF"])
+    model = jm.fit(sweep, "rational")
     truth = truth_of(one)
     settings = np.c_[truth.controls, np.random.default_rng(0).uniform(0, 2, len(truth))]
     assert abs(model.s_params(truth.frequency, settings) - truth.s).max() < 0.01

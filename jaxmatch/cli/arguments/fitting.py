@@ -1,18 +1,24 @@
 """The arguments of the commands that lead to a model."""
 
+from functools import partial
 from pathlib import Path
 
 from jaxmatch.cli.arguments.common import MODEL_HELP, Commands, command, count
 
+# As `suggest_states` has it, whose module is too slow to import for --help.
+MOST_STATES = 10_000
 ERROR_PLOT_HELP = "a picture of the model's error to write: .png, .pdf or .svg"
 
 
 def add_commands(commands: Commands) -> None:
     add = command(commands, "states", "list the states to measure, as a manifest that fit reads")
-    add("controls", nargs="+", metavar="NAME=SETTINGS", help="L=128 for the words 0 to 127, "
-        "C=0:0.5:10 for start:step:stop, coil=1,2,4 for a list, or V=0:15 for a continuous "
-        "range")  # fmt: skip
-    add("--count", type=count, metavar="N", help="how many (default: enough for a model)")
+    add("controls", nargs="*", metavar="NAME=SETTINGS", help="L=128 for the words 0 to 127, "
+        "C=0:0.5:10pF for start:step:stop, coil=1,2,4nH for a list, or V=0:15V for a continuous "
+        "range; give the unit if there is one")  # fmt: skip
+    add("--after", metavar="MODEL", help="list the further states that would teach this model "
+        "most; without controls, within its own ranges")  # fmt: skip
+    add("--count", type=partial(count, most=MOST_STATES), metavar="N", help="how many, up to "
+        f"{MOST_STATES:,} (default: enough for a model)")  # fmt: skip
     add("-o", "--out", type=Path, metavar="FILE", help="the CSV to write (default: print it)")
 
     add = command(commands, "fit", "make a model of a tuner from its sweeps")

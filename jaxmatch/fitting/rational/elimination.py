@@ -42,17 +42,32 @@ class Eliminated:
         self, ridge: np.ndarray, count: int, rng: np.random.Generator
     ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """What noise of unit variance on the targets does to n and p, `count` times."""
+        return self.steps(ridge, unit_noise(rng, 4 * len(self._triangle) + len(ridge), count))
 
-        def through(triangle: np.ndarray, right: np.ndarray) -> np.ndarray:
-            # What the data leave wholly open gets a huge error, where `solve` gives it zero.
-            floor = 1e-14 * abs(triangle).max() * np.eye(len(triangle))
-            return np.linalg.solve(triangle + floor, right)
-
-        matrix = np.vstack([self._reduced[:, :-1], np.diag(np.sqrt(ridge + _LEAST_RIDGE))])
-        triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
-        for p in through(triangle, unit_noise(rng, len(ridge), count)).T:
+    def steps(
+        self, ridge: np.ndarray, white: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """R⁻¹ of each column of `white`, as n and p, where RᴴR is JᴴJ plus the ridge."""
+        own, shared = np.split(white, [4 * len(self._triangle)])
+        for k, p in enumerate(np.linalg.solve(self._root(ridge), shared).T):
             rest = np.column_stack([inside[:, :-1] @ p for inside in self._inside])
-            yield through(self._triangle, unit_noise(rng, *rest.shape) - rest), p
+            yield np.linalg.solve(_regular(self._triangle), own[:, k].reshape(4, -1).T - rest), p
+
+    def whitened(self, ridge: np.ndarray, own: np.ndarray, shared: np.ndarray) -> np.ndarray:
+        """R⁻ᴴ Jᴴ Z, from Jᴴ Z for the `own` unknowns `(4, B, columns)` and the `shared` ones."""
+        own = np.linalg.solve(_regular(self._triangle).conj().T, own)
+        for inside, each in zip(self._inside, own, strict=True):
+            shared = shared - inside[:, :-1].conj().T @ each
+        return np.vstack([*own, np.linalg.solve(self._root(ridge).conj().T, shared)])
+
+    def _root(self, ridge: np.ndarray) -> np.ndarray:
+        matrix = np.vstack([self._reduced[:, :-1], np.diag(np.sqrt(ridge + _LEAST_RIDGE))])
+        return _regular(np.asarray(np.linalg.qr(matrix, mode="r")))
+
+
+def _regular(triangle: np.ndarray) -> np.ndarray:
+    """What the data leave wholly open then gets a huge error, where `solve` gives it zero."""
+    return triangle + 1e-14 * abs(triangle).max() * np.eye(len(triangle))
 
 
 def least_squares(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:

@@ -2,10 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch.domain import Domain
 from jaxmatch.fitting.core.folds import frequency_folds
 from jaxmatch.fitting.core.noise import (
     NEGLIGIBLE,
@@ -18,27 +21,34 @@ from jaxmatch.fitting.core.noise import (
     roughness,
 )
 from jaxmatch.fitting.core.sweeps import thinned
-from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
+from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE, is_narrow
+from jaxmatch.fitting.diagnosis import assumed_values, unseen_curves
 from jaxmatch.fitting.error_map import Evidence, assess
 from jaxmatch.fitting.job import Fit, Job, Progress
 from jaxmatch.fitting.rational import validation
+from jaxmatch.fitting.rational.files import FileErrors, find_file_errors
 from jaxmatch.fitting.rational.least_squares import (
     Form,
     Solution,
     coefficient_table,
+    on_lattice,
     refine,
     residuals,
     solve,
 )
 from jaxmatch.fitting.rational.poles import has_pole
+from jaxmatch.fitting.rational.probes import steep_settings
+from jaxmatch.fitting.rational.rates import exponential_warps
 from jaxmatch.fitting.rational.warps import WarpBasis
+from jaxmatch.fitting.spacing import setting_counts
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited, check_states, states_needed
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.rational import RationalModel
 from jaxmatch.models.series import real_pairs
 
 _TERMS = (1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 12, 14, 17, 20, 24, 30, 38, 48, 60, 76, 96, 128)
-_WARP_DEGREES = (2, 3, 4, 6, 8, 11)
+# To first order, degree two is a ratio of degree one, which the model has without a warp.
+_WARP_DEGREES = (3, 4, 6, 8, 11)
 _MOST_ROWS = 100_000
 _SELECTION_ROWS = 6000
 _WARP_SELECTION_ROWS = 2500
@@ -46,6 +56,10 @@ _TOO_ROUGH = 0.04
 # A larger form must lower the validation error by this factor.
 _CLEAR_GAIN = 0.97
 _WARP_GAIN = 0.99
+# A longer series that does so much worse shows that noise has led the linear solve astray. It is
+# then grown from the shorter one.
+_ASTRAY = 1.1
+_ENOUGH_FOR_A_NETWORK = 50
 
 
 class _Candidate(NamedTuple):
@@ -55,6 +69,7 @@ class _Candidate(NamedTuple):
     solution: Solution
     residuals: Sweep
     held_out: Sweep
+    files: FileErrors | None = None
 
     @property
     def error(self) -> float:
@@ -64,11 +79,20 @@ class _Candidate(NamedTuple):
     def unexplained(self) -> float:
         return validation.noise_of_fit(self.residuals.s, self.solution)
 
+    @property
+    def excess(self) -> float:
+        """The mean square of the residuals beyond the noise."""
+        return self.unexplained**2 - noise_level(self.residuals) ** 2
+
     def final(self) -> bool:
         return down_to_noise(self.residuals, self.unexplained)
 
     def exact(self) -> bool:
         return is_exact(self.residuals, self.unexplained)
+
+    def settled(self) -> bool:
+        """Whether no richer form is worth trying."""
+        return self.exact() or self.unexplained < NEGLIGIBLE
 
 
 def fit_rational(job: Job) -> Fit:
@@ -82,38 +106,88 @@ def fit_rational(job: Job) -> Fit:
     check_states(domain, job.bare.states)
     sweep = thinned(job.bare, _MOST_ROWS)
     form = Form(domain, 1, delays=job.delays, pinned=False)
-    free, start = _choose_terms(form, None, sweep, job.progress)
-    if _TOO_ROUGH < roughness(replace(sweep, s=residuals(free, start, sweep))) < np.inf:
-        # The misfit jumps from one frequency to the next, which no richer form would follow.
-        best = _finish(free, start, sweep)
-    else:
-        best = _lumped_or_warped(free, start, sweep, job.progress)
-        if best is None or (best.form.spread < form.spread and not best.final()):
-            pinned = _choose_terms(form._replace(pinned=True), None, sweep, job.progress)
-            best = _better(best, _lumped_or_warped(*pinned, sweep, job.progress))
+    best = _search(form, sweep, job.progress)
     if best is None:
         raise Unsuited(
             "every rational model of this sweep has a pole inside the domain: the controls do not "
             "act as lumped elements. Use kind='auto', or measure more states"
         )
+    best = _with_file_errors(form, best, sweep, job.progress)
     job.progress("mapping the error", 0, 1)
-    return _assessed(job, best, sweep)
+    return _assessed(job, best, best.files.cleaned if best.files else sweep)
+
+
+def _search(form: Form, sweep: Sweep, progress: Progress) -> _Candidate | None:
+    free, start = _choose_terms(form, None, sweep, progress)
+    if _TOO_ROUGH < roughness(replace(sweep, s=residuals(free, start, sweep))) < np.inf:
+        # The misfit jumps from one frequency to the next, which no richer form would follow,
+        # unless it is that of a line.
+        return _better(_finish(free, start, sweep), _exponential(form, sweep, progress))
+    best = _lumped_or_warped(free, start, sweep, progress)
+    if best is None or (best.form.spread < form.spread and not best.final()):
+        pinned = _choose_terms(form._replace(pinned=True), None, sweep, progress)
+        best = _better(best, _lumped_or_warped(*pinned, sweep, progress))
+    return best
+
+
+def _with_file_errors(
+    form: Form, plain: _Candidate, sweep: Sweep, progress: Progress
+) -> _Candidate:
+    """The fit with an error for each file, if those explain nearly all of what it had left."""
+
+    def cleaned(fitted: _Candidate | None) -> _Candidate | None:
+        progress("looking for drift", 0, 1)
+        found = fitted and find_file_errors(fitted.form, fitted.solution, sweep)
+        again = fitted and found and _finish(fitted.form, found[1], found[0].cleaned)
+        return again._replace(files=found[0]) if again and found else None
+
+    if plain.settled():
+        return plain
+    best = cleaned(plain)
+    # The form was chosen on data with those errors, so it is chosen again without them.
+    for _ in range(2):
+        if not (best and best.files and best.excess < plain.excess / 2):
+            break
+        again = cleaned(_search(form, best.files.cleaned, progress))
+        if again and (again.exact() or again.unexplained < best.unexplained):
+            best = again
+        if best is not again or best.exact():
+            break
+    return best if best and (best.exact() or best.excess < plain.excess / 10) else plain
 
 
 def _lumped_or_warped(
     form: Form, start: Solution, sweep: Sweep, progress: Progress
 ) -> _Candidate | None:
-    lumped = _lengthened(_finish(form, start, sweep), sweep)
-    if lumped and (lumped.exact() or lumped.unexplained < NEGLIGIBLE):
-        return lumped
+    simple = _lengthened(_finish(form, start, sweep), sweep)
+    if not (simple and simple.settled()):
+        curved = _exponential(form, sweep, progress)
+        if curved and _better(simple, curved) is curved:
+            simple, form, start = curved, curved.form, curved.solution
+    if simple and simple.settled():
+        return simple
     warped = _choose_warps(form, start, sweep, progress)
     if warped is None:
-        return lumped
-    # The controls' misfit had hidden the finer detail in frequency, which may in turn hide more.
-    longer, start = _choose_terms(*warped, sweep, progress)
-    if longer.terms > form.terms:
-        warped = _choose_warps(longer, start, sweep, progress) or (longer, start)
-    return _better(lumped, _lengthened(_finish(*warped, sweep), sweep))
+        return simple
+    # The controls' misfit had used up terms, or hidden finer detail that may in turn hide more.
+    again = _choose_terms(*warped, sweep, progress)
+    if again[0].terms > form.terms:
+        warped = _choose_warps(*again, sweep, progress) or again
+    elif again[0].terms < form.terms:
+        warped = again
+    return _better(simple, _lengthened(_finish(*warped, sweep), sweep))
+
+
+def _exponential(form: Form, sweep: Sweep, progress: Progress) -> _Candidate | None:
+    """The fit in which elements are exponentials of their settings, if any seem to be."""
+    warps = exponential_warps(sweep, form.domain)
+    if not warps:
+        return None
+    like = Solution(
+        *np.zeros((2, 0)), tuple(0j * w.priors() for w in warps), 0j * form.connector_priors()
+    )
+    found = _choose_terms(form._replace(terms=1, warps=warps), like, sweep, progress)
+    return _lengthened(_finish(*found, sweep), sweep)
 
 
 def _lengthened(fitted: _Candidate | None, sweep: Sweep) -> _Candidate | None:
@@ -140,20 +214,38 @@ def _better(simpler: _Candidate | None, other: _Candidate | None) -> _Candidate 
 
 
 def _assessed(job: Job, fitted: _Candidate, sweep: Sweep) -> Fit:
-    form, solution, own, held_out = fitted
+    form, solution, own, held_out, files = fitted
     sample, exact = thinned(sweep, _SELECTION_ROWS), fitted.exact()
     misfits = [own, validation.held_out_frequencies(form, solution, sample)]
     misfits += [] if exact else [held_out]
-    unseen_warps, cautions = validation.unseen_warps(form, solution, sweep)
-    variances = [*validation.variances(form, solution, sweep, fitted.unexplained), *unseen_warps]
     noise = fitted.unexplained if exact else noise_level(own)
-    accuracy = assess(job, Evidence(held_out, noise, misfits, variances, exact))
+    variances = validation.variances(form, solution, sweep, fitted.unexplained, files)
+    variances += validation.unseen_warps(form, sweep)
+    file_error = files.size if files else 0.0
+    # What looks like a file's error may be the tuner's own, as from backlash.
+    variances.append(lambda *_: np.full((1, 1), file_error**2))
+    steep = list(steep_settings(partial(on_lattice, form, solution), form.domain))
+    evidence = Evidence(
+        held_out, noise, misfits, variances, exact, file_error=file_error, steep=steep
+    )
+    accuracy = assess(job, evidence)
+    # The held-out states were cleaned of their files' errors, which other kinds' figures include.
+    as_measured = np.hypot(accuracy.held_out_mae, file_error / np.sqrt(np.pi))
+    accuracy = replace(accuracy, held_out_mae=jnp.float32(as_measured))
 
     coefficients = real_pairs(coefficient_table(form, solution))
     warps = tuple(map(WarpBasis.to_warp, form.warps, solution.warps))
     cables = job.delays.cables(solution.connectors.reshape(-1, 2, 2))
     model = RationalModel(coefficients, warps, accuracy, form.domain, cables=cables)
-    return Fit(model, fitted.final(), job.delays.cautions + cautions)
+    cautions = (say(form.domain, sweep.states) for say in (unseen_curves, assumed_values))
+    final = fitted.final() and not (files and _may_hide_a_misfit(sweep, form.domain))
+    return Fit(model, final, (*job.delays.cautions, *filter(None, cautions)))
+
+
+def _may_hide_a_misfit(sweep: Sweep, domain: Domain) -> bool:
+    """Whether another kind of model might follow what looks like the errors of the files."""
+    stepped = any(control.levels for control in domain.controls)
+    return stepped or (is_narrow(domain.band) and len(sweep.states) >= _ENOUGH_FOR_A_NETWORK)
 
 
 def _choose_terms(
@@ -169,16 +261,28 @@ def _choose_terms(
     held = frequency_folds(sample) == 2
     training, tested = sample[~held], sample[held]
     most = min(len(np.unique(training.frequency)) - 1, len(training) // states_needed(controls))
-    least = max(1, form.terms - 1)
+    least = max(1, form.terms // 2)
     lengths = [each for each in _TERMS if min(least, most - 2) <= each <= max(most, 1)]
-    trials, best_error, misses = [], np.inf, 0
+
+    def score(trial: Form, solution: Solution) -> float:
+        # Spare terms let a pole and a zero pair up to follow the noise.
+        pole = not form.pinned and has_pole(trial, solution)
+        return rms(residuals(trial, solution, tested)) * (1 + pole)
+
+    trials: list[tuple[Form, Solution]] = []
+    best_error, misses = np.inf, 0
     for number, terms in enumerate(lengths):
         progress("choosing the order", number, len(lengths))
         trial = form._replace(terms=terms)
         solution = solve(trial, training, like)
-        error = rms(residuals(trial, solution, tested))
-        # Spare terms let a pole and a zero pair up to follow the noise.
-        error *= 1 + (not form.pinned and has_pole(trial, solution))
+        error = score(trial, solution)
+        if trials and error > _ASTRAY * best_error:
+            # Both by the same means, or the longer would win by its refining alone.
+            shorter = trials[-1][0]
+            trials[-1] = shorter, refine(*trials[-1], training, 5, has_pole)
+            grown = validation.carried_over(*trials[-1], trial)
+            solution = refine(trial, grown, training, 5, has_pole)
+            best_error, error = score(*trials[-1]), score(trial, solution)
         misses += 1
         if error < 0.997 * best_error:
             trials.append((trial, solution))
@@ -204,14 +308,14 @@ def _choose_warps(
     if not form.warps:
         best = form._replace(warps=tuple(map(WarpBasis, controls)))
         solution = solution._replace(warps=tuple(np.zeros(0, complex) for _ in controls))
-    ladders = list(_warp_changes(form))
+    counts, ladders = setting_counts(sweep.states), list(_warp_changes(form))
     for number, ladder in enumerate(ladders):
         progress("trying warped controls", number, len(ladders))
         misses = 0
         for change in ladder:
-            if all(getattr(best.warps[0], name) >= value for name, value in change.items()):
+            trial = best._replace(warps=tuple(map(partial(_grown, change), best.warps, counts)))
+            if trial == best:
                 continue
-            trial = best._replace(warps=tuple(warp._replace(**change) for warp in best.warps))
             weights = map(WarpBasis.carry_over, trial.warps, best.warps, solution.warps)
             fitted = refine(trial, solution._replace(warps=tuple(weights)), sample, 25)
             error, misses = np.inf, misses + 1
@@ -224,6 +328,14 @@ def _choose_warps(
             if misses == 2:
                 break
     return (best, solution) if any(map(len, solution.warps)) else None
+
+
+def _grown(change: dict, warp: WarpBasis, settings: int) -> WarpBasis:
+    """A warp with this change, as far as so many measured settings can show it."""
+    if any(warp.rate) and ("bits" in change or "each_level" in change):
+        return warp  # The model adds a level's step outside the exponential.
+    grown = warp._replace(**{name: max(getattr(warp, name), new) for name, new in change.items()})
+    return grown._replace(degree=min(grown.degree, settings - 1 if settings > 3 else 1))
 
 
 def _warp_changes(form: Form) -> Iterator[list[dict]]:
@@ -242,6 +354,8 @@ def _warp_changes(form: Form) -> Iterator[list[dict]]:
 def _finish(form: Form, start: Solution, sweep: Sweep) -> _Candidate | None:
     """The solution for all the data; None if it cannot be freed of poles."""
     solution = refine(form, start, sweep, 6)
+    if has_pole(form, solution) and not has_pole(form, start):
+        solution = refine(form, start, sweep, 10, has_pole)
     others = [form._replace(terms=form.terms + more) for more in (1, -1, 2) if not form.pinned]
     others += [form._replace(spread=form.spread / 10**power) for power in range(1, 7)]
     while has_pole(form, solution):

@@ -1,6 +1,6 @@
 """Least squares for one form of the rational model, in float64 on the host."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from jaxmatch.fitting.rational.warps import WarpBasis
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.series import to_unit
 
+WIDEST_SPREAD = 10.0
 _REWEIGHTINGS = 3
 _DAMPING = Schedule(first=1e-7, down=30, up=100)
 # Above this mean square error, the normal equations are precise enough.
@@ -42,7 +43,7 @@ class Form(NamedTuple):
     domain: Domain
     terms: int
     warps: tuple[WarpBasis, ...] = ()
-    spread: float = 10.0
+    spread: float = WIDEST_SPREAD
     delays: Delays = Delays()
     pinned: bool = True
 
@@ -101,10 +102,8 @@ class Design:
         f = to_unit(frequency, *form.domain.band)
         self.form = form
         self.series = chebvander(f, form.terms - 1)
-        self.scaled = [
-            to_unit(column, control.lower, control.upper)
-            for column, control in zip(controls.T, form.domain.controls, strict=True)
-        ]
+        warps = form.warps or map(WarpBasis, form.domain.controls)
+        self.scaled = [warp.curve(f, controls[:, k])[0] for k, warp in enumerate(warps)]
         self.features = [warp.features(f, controls[:, k]) for k, warp in enumerate(form.warps)]
         self.echoes = _echoes(form, frequency)
 
@@ -139,9 +138,8 @@ def on_lattice(
     ):
         element = to_unit(column, control.lower, control.upper)[None]
         if form.warps:
-            warp = form.warps[k]
-            weights = chebvander(f, warp.terms - 1) @ solution.warps[k].reshape(warp.terms, -1)
-            element = element + weights @ warp.functions(column).T
+            settings, place = np.unique(column, return_inverse=True)
+            element = form.warps[k].on_lattice(solution.warps[k], f, settings)[:, place]
         products = np.concatenate(np.broadcast_arrays(products, products * element[..., None]), -1)
     series = np.tensordot(chebvander(f, form.terms - 1), coefficient_table(form, solution), 1)
     parts = products @ series
@@ -214,8 +212,17 @@ def solve(form: Form, sweep: Sweep, like: Solution | None = None) -> Solution:
     return refine(form, solution, sweep, 5) if len(solution.connectors) else solution
 
 
-def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Solution:
-    """Minimise Σ|N / D − S|² and the priors' penalty, which removes the linear fit's bias."""
+def refine(
+    form: Form,
+    start: Solution,
+    sweep: Sweep,
+    iterations: int,
+    barred: Callable[[Form, Solution], bool] = lambda form, solution: False,
+) -> Solution:
+    """Minimise Σ|N / D − S|² and the priors' penalty, which removes the linear fit's bias.
+
+    No step is taken to a solution that is `barred`.
+    """
     design, s = Design(form, sweep.frequency, sweep.controls), sweep.s.reshape(-1, 4)
     precision = form.precisions()
 
@@ -230,7 +237,9 @@ def refine(form: Form, start: Solution, sweep: Sweep, iterations: int) -> Soluti
         def step(damping: float) -> tuple[Solution, float]:
             changes = system.solve(ridge + damping * system.scale, ridge * at.shared(form.fixed))
             trial = at.moved(form.fixed, *changes)
-            trial = _refit_numerators(design, trial, s) if form.warps else trial
+            if barred(form, trial):
+                return trial, np.inf
+            trial = _refit_numerators(design, trial, s)
             return trial, loss(design.predict(trial) - s, trial)
 
         before = loss(targets, at)

@@ -6,6 +6,7 @@ from jaxmatch.domain import Domain
 from jaxmatch.fitting.core.bad_states import Misfit
 from jaxmatch.fitting.core.noise import power
 from jaxmatch.fitting.rational.least_squares import Form, refine, residuals, solve
+from jaxmatch.fitting.rational.rates import exponential_warps
 from jaxmatch.fitting.rational.warps import WarpBasis
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited, determine_a_model, states_needed
 from jaxmatch.measurements import Sweep
@@ -16,6 +17,15 @@ _WARP_DEGREE = 5
 def screen_lumped(sweep: Sweep, domain: Domain) -> Misfit:
     """The misfit if each control is an element's value."""
     return _screen(Form(domain, 1), sweep, states_needed(len(domain.controls)), 2)
+
+
+def screen_exponential(sweep: Sweep, domain: Domain) -> Misfit:
+    """The misfit if elements are exponentials of their controls, as those of stubs are."""
+    warps = exponential_warps(sweep, domain) if len(domain.controls) <= MOST_CONTROLS else ()
+    if not warps:
+        raise Unsuited
+    warps = tuple(warp._replace(degree=warp.lowest + 1) for warp in warps)
+    return _screen(Form(domain, 1, warps), sweep, states_needed(len(warps)) + 2 * len(warps), 8)
 
 
 def screen_warped(sweep: Sweep, domain: Domain) -> Misfit:
@@ -34,7 +44,7 @@ def _screen(form: Form, sweep: Sweep, fewest: int, iterations: int) -> Misfit:
             or not determine_a_model(form.domain, rest.controls)
         ):
             raise Unsuited
-        start = solve(form._replace(warps=()), rest)
+        start = solve(form, rest)
         start = start._replace(warps=tuple(0j * warp.priors() for warp in form.warps))
         return power(residuals(form, refine(form, start, rest, iterations), rest))
 

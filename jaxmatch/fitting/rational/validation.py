@@ -1,19 +1,20 @@
 """What a rational model's error may be: on held-out rows, and from what the data leave open."""
 
-import re
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from jaxmatch.domain import Control
 from jaxmatch.fitting.core.folds import FOLDS, frequency_folds, state_folds
 from jaxmatch.fitting.core.noise import power, rms
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
+from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.fitting.error_map import Lattice, Variance, disagreement
 from jaxmatch.fitting.rational.elimination import Eliminated
+from jaxmatch.fitting.rational.files import Coupling, FileErrors
 from jaxmatch.fitting.rational.least_squares import (
+    WIDEST_SPREAD,
     Design,
     Form,
     Solution,
@@ -25,16 +26,17 @@ from jaxmatch.fitting.rational.least_squares import (
     unknowns,
 )
 from jaxmatch.fitting.rational.warps import WarpBasis
+from jaxmatch.fitting.spacing import is_value, setting_counts, three_settings
 from jaxmatch.fitting.states import determine_a_model
 from jaxmatch.measurements import Sweep
+from jaxmatch.models.accuracy import UNKNOWN
 
-_DRAWS = 12
+_DRAWS = 16
 _RIPPLE = 0.015
 # Small enough that a step along what the data leave open has only its linear effect.
-_STEP = 1e-5
-# How far a warp that was never seen may move a setting, as a share of the way to a measured one.
-_UNSEEN_WARP = 0.3
-_VALUE_UNIT = re.compile(r"[fpnuµμmk]?(f|h|ohms?|Ω)", re.IGNORECASE)
+_STEP = 1e-6
+# So many settings of a control show every degree of its warp that could matter.
+_MANY_SETTINGS = 12
 
 
 def noise_of_fit(errors: np.ndarray, solution: Solution) -> float:
@@ -63,22 +65,22 @@ def held_out_frequencies(form: Form, solution: Solution, sweep: Sweep) -> Sweep:
     return _held_out(form, solution, sweep, frequency_folds(sweep), range(FOLDS))
 
 
-def variances(form: Form, solution: Solution, sweep: Sweep, noise: float) -> list[Variance]:
+def variances(
+    form: Form, solution: Solution, sweep: Sweep, noise: float, files: FileErrors | None = None
+) -> list[Variance]:
     """What noise does to the model, and what a richer one would change.
 
-    The richer one has a term more in frequency, and a degree more in each warp. Where those were
+    The richer one has a term more in frequency, and more degrees in each warp. Where those were
     too small to see in the data, they may still matter far from it.
     """
     measured, model = np.unique(sweep.frequency), partial(on_lattice, form, solution)
-    # A warp that is slight at the measured settings is taken to be slight between them.
-    warps = tuple(
-        warp._replace(degree=warp.degree + 1, size=_size(weights / warp.priors()))
-        for warp, weights in zip(form.warps, solution.warps, strict=True)
-    )
+    # A narrower prior that served to keep out poles is no knowledge of the tuner.
+    form = form._replace(spread=WIDEST_SPREAD)
+    warps = _richer_warps(form, solution, sweep, noise, files)
     richer = form._replace(terms=min(form.terms + 1, len(measured)), warps=warps)
-    rival = refine(richer, carried_over(form, solution, richer), sweep, 2)
+    rival = refine(richer, carried_over(form, solution, richer), sweep, 3)
     found = [
-        posterior(richer, rival, sweep, noise),
+        posterior(richer, rival, sweep, noise, files),
         disagreement(model, [partial(on_lattice, richer, rival)]),
     ]
     found.append(disagreement(model, [_rounded(form, solution, seed) for seed in range(2)]))
@@ -94,51 +96,85 @@ def variances(form: Form, solution: Solution, sweep: Sweep, noise: float) -> lis
     return found
 
 
-def posterior(form: Form, solution: Solution, sweep: Sweep, noise: float) -> Variance:
-    """The variance that the noise of the sweep gives the model, to first order."""
-    design = Design(form, sweep.frequency, sweep.controls)
-    system = Eliminated(*linear_system(design, solution, sweep.s.reshape(-1, 4)), quickly=False)
-    steps = list(system.draws(noise**2 * form.precisions(), _DRAWS, np.random.default_rng(0)))
+def posterior(
+    form: Form, solution: Solution, sweep: Sweep, noise: float, files: FileErrors | None = None
+) -> Variance:
+    """The variance that the noise and the files' errors give the model, to first order."""
+    moved = _draws(form, solution, sweep, noise, files, _STEP)
 
     def variance(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        def at(size: float, step: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
-            moved = solution.moved(form.fixed, size * noise * step[0], size * noise * step[1])
-            return on_lattice(form, moved, frequency, axes)
-
-        changes = ((at(_STEP, step) - at(-_STEP, step)) / (2 * _STEP) for step in steps)
-        return np.mean(list(map(power, changes)), axis=0)
+        s = on_lattice(form, solution, frequency, axes)
+        squares = sum(power(on_lattice(form, each, frequency, axes) - s) for each in moved)
+        return np.asarray(squares) / (len(moved) * _STEP**2)
 
     return variance
 
 
-def unseen_warps(
-    form: Form, solution: Solution, sweep: Sweep
-) -> tuple[list[Variance], tuple[str, ...]]:
-    """A variance and a caution for each control that is no element's value and has three settings.
+def unseen_warps(form: Form, sweep: Sweep) -> list[Variance]:
+    """A variance for each control that is no element's value and has three settings.
 
     A ratio of degree one passes through any three points, so such a sweep fits perfectly
-    whatever the control does between them.
+    whatever the control does between them. The model's own slope says nothing of that.
     """
 
     def variance(k: int, frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
-        away = abs(axes[k][:, None] - np.unique(sweep.controls[:, k])).min(axis=1)
-        moved = [*axes[:k], axes[k] + _UNSEEN_WARP * away, *axes[k + 1 :]]
-        return power(
-            np.subtract(*(on_lattice(form, solution, frequency, a) for a in (axes, moved)))
-        )
+        settings = np.unique(sweep.controls[:, k])
+        share = np.interp(state_grid(axes)[:, k], settings, np.arange(len(settings))) % 1
+        return (UNKNOWN * np.minimum(share, 1 - share))[None] ** 2
 
-    unseen = {
-        k: control.name
-        for k, control in enumerate(form.domain.controls)
-        if len(np.unique(sweep.controls[:, k])) <= 3 < len(control.levels or range(4))
-        and not _may_be_a_value(control)
-    }
-    caution = (
-        f"three settings of {' and '.join(unseen.values())} cannot show what happens between them, "
-        "unless a control is a value in F, H or ohm: the model is trusted only near them. Measure "
-        "more settings, such as those of suggest_states(domain, 100)"
+    controls = form.domain.controls
+    unseen = three_settings(form.domain, sweep.states)
+    return [partial(variance, k) for k, c in enumerate(controls) if c in unseen and not is_value(c)]
+
+
+def _draws(
+    form: Form, at: Solution, sweep: Sweep, noise: float, files: FileErrors | None, step: float
+) -> list[Solution]:
+    """Solutions that lie `step` of the way to draws from the linearised posterior."""
+    ridge, rng = noise**2 * form.precisions(), np.random.default_rng(0)
+    if files is None:
+        design = Design(form, sweep.frequency, sweep.controls)
+        system = Eliminated(*linear_system(design, at, sweep.s.reshape(-1, 4)), quickly=False)
+        steps = system.draws(ridge, _DRAWS, rng)
+    else:
+        steps = Coupling(form, at, sweep, ridge).draws(files, _DRAWS, rng)
+    return [at.moved(form.fixed, step * noise * n, step * noise * p) for n, p in steps]
+
+
+def _richer_warps(
+    form: Form, solution: Solution, sweep: Sweep, noise: float, files: FileErrors | None
+) -> tuple[WarpBasis, ...]:
+    """Warps with the degrees that the measured settings cannot show, of their likely size.
+
+    A warp that is slight at the settings is taken to be slight between them. But the fit also
+    leaves it slight where the data say nothing, so the size comes from draws of its second weight:
+    the first that bends it in a way which the rest of the model cannot.
+    """
+    controls, counts = form.domain.controls, setting_counts(sweep.states)
+    warps = form.warps or tuple(map(WarpBasis, controls))
+    doubted = [
+        count > 3 and (bool(form.warps) or not (control.unit and is_value(control)))
+        for control, count in zip(controls, counts, strict=True)
+    ]
+    if not any(doubted):
+        return form.warps
+    bent = form._replace(
+        warps=tuple(
+            warp._replace(degree=max(warp.degree, (warp.lowest + 1) * doubt))
+            for warp, doubt in zip(warps, doubted, strict=True)
+        )
     )
-    return [partial(variance, k) for k in unseen], (caution,) * bool(unseen)
+    fitted = refine(bent, carried_over(form, solution, bent), sweep, 2)
+    draws = _draws(bent, fitted, sweep, noise, files, 1.0)
+
+    def richer(k: int) -> WarpBasis:
+        warp = bent.warps[k]
+        drawn = rms(np.array([each.warps[k][1] for each in draws])) / warp.priors()[1]
+        seen = abs(solution.warps[k] / warps[k].priors()).max(initial=0) if form.warps else 0
+        degree = max(warp.degree + 1, counts[k] + 1 if counts[k] < _MANY_SETTINGS else 4)
+        return warp._replace(degree=degree, size=float(np.clip(max(seen, 2 * drawn), 1e-3, 1)))
+
+    return tuple(richer(k) if doubt else warps[k] for k, doubt in enumerate(doubted))
 
 
 def _between(measured: np.ndarray, middle: Variance) -> Variance:
@@ -157,17 +193,6 @@ def _rounded(form: Form, solution: Solution, seed: int) -> Lattice:
     numerators, denominator = (part * rng.normal(1, eps, part.shape) for part in solution[:2])
     moved = solution._replace(numerators=numerators, denominator=denominator)
     return lambda frequency, axes: on_lattice(form, moved, frequency * (1 + eps / 2), axes)
-
-
-def _size(shares: np.ndarray) -> float:
-    return float(np.clip(abs(shares).max(initial=0), 1e-3, 1))
-
-
-def _may_be_a_value(control: Control) -> bool:
-    """By its unit. One without a unit is taken for a value, unless its levels count from zero."""
-    if control.unit:
-        return bool(_VALUE_UNIT.fullmatch(control.unit))
-    return not control.levels or list(control.levels) != list(range(len(control.levels)))
 
 
 def _held_out(
@@ -192,6 +217,7 @@ def carried_over(form: Form, solution: Solution, richer: Form) -> Solution:
         return longer.reshape(-1, *coefficients.shape[1:])
 
     warps = tuple(map(WarpBasis.carry_over, richer.warps, form.warps, solution.warps))
+    warps = warps or tuple(0j * warp.priors() for warp in richer.warps)
     return Solution(
         padded(solution.numerators), padded(solution.denominator), warps, solution.connectors
     )
