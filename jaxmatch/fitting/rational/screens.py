@@ -8,6 +8,7 @@ from jaxmatch.fitting.core.noise import power
 from jaxmatch.fitting.rational.least_squares import Form, refine, residuals, solve
 from jaxmatch.fitting.rational.rates import exponential_warps
 from jaxmatch.fitting.rational.warps import WarpBasis
+from jaxmatch.fitting.spacing import setting_counts
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited, determine_a_model, states_needed
 from jaxmatch.measurements import Sweep
 
@@ -24,13 +25,18 @@ def screen_exponential(sweep: Sweep, domain: Domain) -> Misfit:
     warps = exponential_warps(sweep, domain) if len(domain.controls) <= MOST_CONTROLS else ()
     if not warps:
         raise Unsuited
-    warps = tuple(warp._replace(degree=warp.lowest + 1) for warp in warps)
-    return _screen(Form(domain, 1, warps), sweep, states_needed(len(warps)) + 2 * len(warps), 8)
+    degrees = (min(_WARP_DEGREE, max(count - 2, 1)) for count in setting_counts(sweep.states))
+    warps = tuple(warp._replace(degree=n) for warp, n in zip(warps, degrees, strict=True))
+    return _screen_with(warps, sweep, domain)
 
 
 def screen_warped(sweep: Sweep, domain: Domain) -> Misfit:
     """The misfit if each control sets one element in some other way."""
     warps = tuple(WarpBasis(each, _WARP_DEGREE, bits=bool(each.levels)) for each in domain.controls)
+    return _screen_with(warps, sweep, domain)
+
+
+def _screen_with(warps: tuple[WarpBasis, ...], sweep: Sweep, domain: Domain) -> Misfit:
     fewest = states_needed(len(warps)) + sum(len(warp.priors()) for warp in warps)
     return _screen(Form(domain, 1, warps), sweep, fewest, 15)
 
