@@ -90,13 +90,13 @@ def _with_networks(path: Path, packages: list[_Package], notes: Notes) -> list[_
     """The packages but for those of an instrument's state, a calibration or the like."""
     kept, others = list[_Package](), list[_Package]()
     for package in packages:
-        (kept if any(_ENTRY.fullmatch(name) for name, _ in package.declared) else others).append(
-            package
-        )
+        is_network = any(_ENTRY.fullmatch(name) for name, _ in package.declared)
+        (kept if is_network else others).append(package)
     if not kept and not any(package.declared for package in packages):
         cause = "there is no DATA line: the file holds at most an instrument's state, and no trace"
         raise refusal(path, packages[0].start, cause)
-    names = {package.name for package in kept}
+    # One that is named like the data, or not at all, may have been cut short.
+    names = {"", *(package.name for package in kept)}
     for package in (package for package in others if package.name in names):
         notes.add("no network", locate(path, package.start), "left out, as it holds no S, Y or Z")
     return kept or [next(package for package in others if package.declared)]
@@ -120,9 +120,7 @@ def _best_packages(
             cause = "NAME FORMATTED holds the display's values, such as dB or SWR, with no phase"
             raise refusal(place, None, f"{cause}: save the DATA array, or a Touchstone file")
         if package.name == "RAW_DATA":
-            message = (
-                "NAME RAW_DATA is uncorrected, with no calibration applied: save the DATA array"
-            )
+            message = "NAME RAW_DATA is uncorrected, with no calibration: save the DATA array"
             notes.add("uncorrected", place, message)
         yield package
 

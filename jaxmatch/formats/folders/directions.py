@@ -59,9 +59,8 @@ def undirected_name(file: Path) -> str:
 def directed_files(folder: Path) -> dict[tuple[str, str], list[Path]]:
     """The files with a direction in a folder and those subfolders, by that name and direction."""
     found: dict[tuple[str, str], list[Path]] = {}
-    for file in (
-        file for own in [folder, *direction_folders(folder)] for file in sorted(own.glob("*"))
-    ):
+    folders = [folder, *direction_folders(folder)]
+    for file in sorted(file for own in folders for file in own.glob("*")):
         if way := direction_of(file):
             found.setdefault((undirected_name(file), way), []).append(file)
     return found

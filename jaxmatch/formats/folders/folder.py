@@ -25,7 +25,14 @@ from jaxmatch.formats.folders.manifest import (
     read_manifest,
 )
 from jaxmatch.formats.names import COUNTER, Settings, settings_from_names, varying_parameters
-from jaxmatch.formats.problems import Notes, NotTextError, check_files, check_size, refusal
+from jaxmatch.formats.problems import (
+    LimitError,
+    Notes,
+    NotTextError,
+    check_files,
+    check_size,
+    refusal,
+)
 from jaxmatch.formats.tables.csv_data import find_data_header
 from jaxmatch.formats.tables.header import Header
 from jaxmatch.formats.tables.labels import read_label
@@ -74,7 +81,7 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
     files = _list_files(folder)
     check_size(folder, files)
     books = [file for file in files if file.suffix.lower() in WORKBOOK_SUFFIXES]
-    sweeps, manifests = _sort_files([file for file in files if file not in books])
+    sweeps, manifests = _sort_files(sorted(set(files) - set(books)))
     sweeps, manifests = _with_workbooks(books, sweeps, manifests, notes)
     if len(manifests) > 1:
         names = " and ".join(header.path.name for header in manifests[:2])
@@ -95,9 +102,7 @@ def _read_folder(folder: Path, notes: Notes) -> list[Trace]:
     contents = read_files(folder, chosen, notes)
     contents = {file: traces for file, traces in contents.items() if traces[0].s.shape[-1] == 2}
     if not contents:
-        cause = (
-            "no two-port files (.s2p, .ts, .mdf, .cti, .csv or .xlsx); subfolders are not searched"
-        )
+        cause = "no two-port files (.s2p, .mdf, .cti, .csv, .xlsx); subfolders are not searched"
         raise refusal(folder, None, cause)
     return _with_named_settings(contents, notes)
 
@@ -136,9 +141,11 @@ def _with_workbooks(
         try:
             header = None if find_data_header(book) else find_manifest_header(book)
         except ValueError as error:
-            if not is_whole and (_MANIFEST_NAME.search(book.stem) or type(error) is ValueError):
+            is_manifest = _MANIFEST_NAME.search(book.stem)
+            is_unread = isinstance(error, NotTextError | LimitError)
+            if not is_whole and (is_manifest or not is_unread):
                 raise
-            if not is_whole or _MANIFEST_NAME.search(book.stem):
+            if not is_whole or is_manifest:
                 notes.add("workbook", "left out", str(error))
             continue
         if not header:
