@@ -7,9 +7,9 @@ import pytest
 import jaxmatch as jm
 from jaxmatch.cli.arguments import make_parser
 from jaxmatch.cli.arguments.matching import SOLVERS
+from jaxmatch.cli.bands import parse_band
 from jaxmatch.cli.fit import parse_levels
 from jaxmatch.cli.main import main
-from jaxmatch.cli.match import parse_band
 from jaxmatch.match import LIMIT
 from jaxmatch.solvers import choose
 from tests.helpers import MEASURED, ROOT, brute_force, numpy_gamma, numpy_s, run_python

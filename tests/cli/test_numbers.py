@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.cli import match, track
+from jaxmatch.cli import bands, match, track
 from jaxmatch.cli.fit import parse_levels
 from jaxmatch.cli.main import main
 from jaxmatch.formats.units import parse_quantity
@@ -108,11 +108,11 @@ def test_each_prefix_has_its_power():
 
 def test_frequencies_are_exact_in_any_unit():
     for text in ("1.001GHz", "1001 mhz", "1.001e6kHz", "1001000000", " 1.001e9 Hz "):
-        assert match.parse_frequency(text) == 1.001e9
-    assert match.parse_band("1.7GHz:1.8e9") == (1.7e9, 1.8e9)
+        assert bands.parse_frequency(text) == 1.001e9
+    assert bands.parse_band("1.7GHz:1.8e9") == (1.7e9, 1.8e9)
     for text in ("1,800MHz", "-1GHz", "1.8G", "1.8pF", "inf", "nan", ""):
         with pytest.raises(ValueError, match="expected a frequency"):
-            match.parse_frequency(text)
+            bands.parse_frequency(text)
     for text in ("1GHz", "1:2:3GHz", "2:1GHz", "1:2pF", ":"):
         with pytest.raises(ValueError, match="expected LOW:HIGH"):
-            match.parse_band(text)
+            bands.parse_band(text)
