@@ -9,6 +9,7 @@ import numpy as np
 import jaxmatch as jm
 from benchmarks.simulated.bench import even_states, measure
 from benchmarks.simulated.field_tuners import CABLED_L, RELAY_L, cabled_l, relay_l
+from benchmarks.simulated.jobs import handset, phone_model, slide_screw, write_bands
 from jaxmatch.cli.main import main as command
 
 HERE = Path(__file__).parent
@@ -48,6 +49,38 @@ def relay_bench() -> None:
     write_touchstone(HERE / "wire.s1p", frequency, gamma[:, None, None], "A simulated HF wire")
 
 
+def phone() -> None:
+    """A handset's antenna in three use cases, its bands, and a model of its tuner."""
+    folder, frequency = HERE / "phone", np.linspace(0.7e9, 2.7e9, 201)
+    folder.mkdir(exist_ok=True)
+    for name, (antenna, _) in handset(seed=0).items():
+        gamma = antenna(frequency).round(4)[:, None, None]
+        write_touchstone(folder / f"{name}.s1p", frequency, gamma, "A simulated handset antenna")
+    megahertz = np.arange(700, 2701, 500)
+    decibels = 10 * np.log10(handset(seed=0)["hand"].efficiency(1e6 * megahertz))
+    header = {"header": "frequency (MHz),efficiency (dB)", "comments": ""}
+    np.savetxt(folder / "hand.csv", np.column_stack([megahertz, decibels]), "%d,%.1f", **header)
+    write_bands(folder / "bands.csv")
+    jm.save_model(phone_model(seed=0), folder / "tuner.safetensors")
+
+
+def load_pull() -> None:
+    """A slide-screw tuner's calibration as a Maury file, and targets around a device's optimum."""
+    folder, rng = HERE / "load_pull", np.random.default_rng(0)
+    folder.mkdir(exist_ok=True)
+    depths = [0, 150, 300, 500, 750, 1050, 1400, 1900, 2600, 3600, 5000]
+    states = np.array([(carriage, probe) for probe in depths for carriage in range(0, 7001, 500)])
+    lines = ["Tuner file Adaptive Modeling", "Simulated, with noise 2e-4", "Embedding: none"]
+    lines.append(f"Freq 2.45000 GHz, {len(states)} positions")
+    for state, s in zip(states, slide_screw(2.45e9, states), strict=True):
+        parts = s.T.ravel().view(float) + 2e-4 / np.sqrt(2) * rng.normal(size=8)
+        lines += ["Position {} {}".format(*state), " ".join(f"{part:.4f}" for part in parts)]
+    (folder / "tuner.tun").write_text("\n".join(lines) + "\n", encoding="utf-8")
+    rows = [f"2.45,{size},{angle}" for size in (0.4, 0.6, 0.8) for angle in range(90, 181, 30)]
+    rows.insert(0, "frequency (GHz),magnitude,angle (deg)")
+    (folder / "targets.csv").write_text("\n".join(rows) + "\n", encoding="utf-8")
+
+
 def main() -> None:
     tuner = jm.reference_tuner()
     states = jm.suggest_states(tuner.domain)
@@ -66,6 +99,8 @@ def main() -> None:
     write_touchstone(HERE / "antenna.s1p", frequency, gamma[:, None, None], "A simulated antenna")
     cabled_bench()
     relay_bench()
+    phone()
+    load_pull()
 
 
 if __name__ == "__main__":

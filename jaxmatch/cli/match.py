@@ -25,7 +25,7 @@ from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.measurements import Load, Readings
 from jaxmatch.planning.cases import Case, Curve, Points, Range, merged
 from jaxmatch.planning.judge import Standard, Verdict, judge_points, overall, with_target_error
-from jaxmatch.planning.search import Task, best_settings
+from jaxmatch.planning.search import Task, best_setting
 from jaxmatch.planning.table import HARM_DB, decibels
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.solvers.problem import Goal
@@ -166,9 +166,7 @@ def _match_bands(model: Model, case: Case, bands: Bands, options: Namespace) -> 
     """One setting for the whole of each band. The table has their edges and the data's points."""
     ranges = merged([each for own in bands.values() for each in own])
     goal = Goal(options.objective, options.across)
-    (answer,) = best_settings(
-        model, [Task([case], ranges)], goal, options.solver, _standard(options)
-    )
+    answer = best_setting(model, Task([case], ranges), goal, options.solver, _standard(options))
     (trace,) = answer.traces
     measured = [case.measured(*each) for each in case.covered(model.domain, ranges)[0]]
     listed = np.isin(trace.points.frequency, np.concatenate(measured))

@@ -63,7 +63,7 @@ def draw_match(
     plot.smith(shown, chart, limit=None if has_target else options.limit, colours=colours)
 
     goal = "highest gain" if options.objective == "gain" else "least reflection"
-    goal = f"one setting, {options.across} case for the {goal}" if options.across else goal
+    goal = f"one setting, {goal} ({options.across})" if options.across else goal
     load = options.data.name if options.data else "50 ohm"
     figure.suptitle(
         literal(f"{Path(options.model).name}, port {options.port}, into {load}: {goal}")

@@ -15,7 +15,7 @@ from jaxmatch.match.checks import check_options, checked_model
 from jaxmatch.measurements import Load
 from jaxmatch.planning.cases import Case, Curve, Range, merged
 from jaxmatch.planning.judge import Standard
-from jaxmatch.planning.search import Task, best_settings
+from jaxmatch.planning.search import Task, best_setting
 from jaxmatch.planning.table import ALL, TuningPlan, make_row
 from jaxmatch.rows import LARGEST_TARGET, PLAUSIBLE, numbers
 from jaxmatch.solvers.base import Solver
@@ -99,8 +99,10 @@ def plan(
                 raise ValueError(f"band {band}: {error}") from None
             tasks[band, case.name] = Task([case], ranges)
         tasks[band, ALL] = Task(cases, ranges)
-    answers = best_settings(model, list(tasks.values()), goal, solver, standard)
-    rows = (make_row(*key, each, across, limit) for key, each in zip(tasks, answers, strict=True))
+    rows = [
+        make_row(band, name, best_setting(model, task, goal, solver, standard), across, limit)
+        for (band, name), task in tasks.items()
+    ]
     return TuningPlan(tuple(rows), model.domain)
 
 

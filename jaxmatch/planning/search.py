@@ -4,6 +4,7 @@ The matcher searches on a few points of each band, and its answer is judged on a
 the worst lies elsewhere, those points join the few and it searches again, as in Remez's exchange.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -24,12 +25,12 @@ from jaxmatch.solvers.problem import Goal
 from jaxmatch.solvers.whole_steps import in_whole_steps
 
 # The worst point is first sought among so many; at least the edges and the middle of each range.
-_POINTS, _FEWEST_IN_A_RANGE = 32, 3
-_EXCHANGES, _PEAKS_EACH_TIME = 4, 4
+_POINTS, _FEWEST_IN_A_RANGE = 20, 3
+_EXCHANGES, _PEAKS_EACH_TIME = 4, 3
 # A point is worth another search if it is worse than those searched by this share: 0.002 dB.
 _WORTH_AN_EXCHANGE = 5e-4
-# A mean is taken over so many points of each case.
-_POINTS_OF_A_MEAN = 48
+# A mean is taken over so many points, which up to six cases share evenly.
+_POINTS_OF_A_MEAN = 120
 
 
 class Task(NamedTuple):
@@ -55,38 +56,31 @@ class Answer(NamedTuple):
         return overall(statuses + [Status.UNCERTAIN for trace in self.traces if trace.notes])
 
 
-def best_settings(
-    model: Model, tasks: Sequence[Task], goal: Goal, solver: str | Solver, standard: Standard
-) -> list[Answer]:
-    """Each task's best setting. For gain, the antenna's radiation efficiency counts too."""
+def best_setting(
+    model: Model, task: Task, goal: Goal, solver: str | Solver, standard: Standard
+) -> Answer:
+    """The task's best setting. For gain, the antenna's radiation efficiency counts too."""
     solver = in_whole_steps(model.domain, solver)
 
-    def judged(task: Task, controls: np.ndarray) -> Answer:
+    def judged(controls: np.ndarray) -> Answer:
         traces = [judge_band(model, case, task.ranges, controls, standard) for case in task.cases]
         return Answer(controls, traces)
 
     if goal.across == "mean":
-        length = _POINTS_OF_A_MEAN * max(len(task.cases) for task in tasks)
-        spread = [_evenly(model.domain, task, length) for task in tasks]
-        return list(map(judged, tasks, _search(model, spread, length, goal, solver)[0]))
+        return judged(_search(model, _evenly(model.domain, task), goal, solver)[0])
 
-    chosen = [_edge_to_edge(model.domain, task) for task in tasks]
-    length = max(_POINTS, *(len(each.frequency) for each in chosen)) + _EXCHANGES * _PEAKS_EACH_TIME
-    best: dict[int, Answer] = {}
-    unsettled = list(range(len(tasks)))
+    chosen, answers = _edge_to_edge(model.domain, task), []
+    # Repeated points fill the places of those to come, so that every search is one program.
+    length = max(_POINTS, len(chosen.frequency)) + _EXCHANGES * _PEAKS_EACH_TIME
     for _ in range(1 + _EXCHANGES):
-        # All tasks are searched each time, since another number of them would compile again.
-        settings, costs = _search(model, chosen, length, goal, solver)
-        for index in list(unsettled):
-            answer = judged(tasks[index], settings[index])
-            best[index] = min(best.get(index, answer), answer, key=lambda a: _costs(a, goal).max())
-            missed = _peaks(answer, goal, costs[index] + _WORTH_AN_EXCHANGE * abs(costs[index]))
-            chosen[index] = Points.joined([chosen[index], missed])
-            if not len(missed.frequency):
-                unsettled.remove(index)
-        if not unsettled:
+        padded = chosen.take(np.arange(length) % len(chosen.frequency))
+        controls, cost = _search(model, padded, goal, solver)
+        answers.append(judged(controls))
+        missed = _peaks(answers[-1], goal, cost + _WORTH_AN_EXCHANGE * abs(cost))
+        if not len(missed.frequency):
             break
-    return list(best.values())
+        chosen = Points.joined([chosen, missed])
+    return min(answers, key=lambda answer: _costs(answer, goal).max())
 
 
 def _edge_to_edge(domain: Domain, task: Task) -> Points:
@@ -100,9 +94,9 @@ def _edge_to_edge(domain: Domain, task: Task) -> Points:
     )
 
 
-def _evenly(domain: Domain, task: Task, length: int) -> Points:
+def _evenly(domain: Domain, task: Task) -> Points:
     """The middles of equal shares of the band, so that their plain mean is the band's."""
-    count, parts = length // len(task.cases), []
+    count, parts = math.ceil(_POINTS_OF_A_MEAN / len(task.cases)), []
     for case in task.cases:
         low, high = np.transpose(case.covered(domain, task.ranges)[0])
         ends = np.cumsum(np.append(0, range_shares(high - low)))
@@ -134,17 +128,15 @@ def _peaks(answer: Answer, goal: Goal, floor: float) -> Points:
 
 
 def _search(
-    model: Model, chosen: Sequence[Points], length: int, goal: Goal, solver: str | Solver
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each task's setting `(T, K)`, and its highest cost `(T,)`, on `length` of its points."""
-    padded = (each.take(np.arange(length) % len(each.frequency)) for each in chosen)
-    points = Points(*map(np.stack, zip(*padded, strict=True)))
+    model: Model, points: Points, goal: Goal, solver: str | Solver
+) -> tuple[np.ndarray, float]:
+    """The best setting for these points, and its highest cost among them."""
     frequency, weights = points.frequency, np.ones_like(points.efficiency)
-    if goal.objective == "gain" and np.ptp(points.efficiency, axis=1).any():
+    if goal.objective == "gain" and np.ptp(points.efficiency):
         warn_if_hiding(model, stacklevel=4)
-        weights = points.efficiency / points.efficiency.max(axis=1, keepdims=True)
-        model = _Radiating(model, real_array(frequency.ravel()), real_array(weights.ravel() ** 0.5))
-        frequency = np.arange(frequency.size, dtype=float).reshape(frequency.shape)
+        weights = points.efficiency / points.efficiency.max()
+        model = _Radiating(model, real_array(frequency), real_array(np.sqrt(weights)))
+        frequency = np.arange(len(frequency), dtype=float)
     result = match_load(
         model,
         frequency,
@@ -155,7 +147,7 @@ def _search(
         solver=solver,
     )
     gamma, gain = np.asarray(result.gamma), np.asarray(result.gain) / weights
-    return np.asarray(result.controls), _cost(gamma, gain, points.efficiency, goal).max(axis=1)
+    return np.asarray(result.controls), _cost(gamma, gain, points.efficiency, goal).max()
 
 
 @struct.dataclass

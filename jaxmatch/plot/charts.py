@@ -19,13 +19,13 @@ from jaxmatch.result import Status
 # The resistances and reactances of the grid, in ohms.
 _GRID_OHMS = (10, 25, 50, 100, 250)
 # Coverage is found for loads on so many rings, out to this |Γ|.
-_RINGS, _LARGEST_LOAD = 24, 0.96
+_RINGS, _LARGEST_LOAD = 16, 0.96
 # For each figure: what the search makes best, its label, and the edges of its colours.
 _COVERAGE = {
-    "reflection": ("reflection", "best |Γ|", (0, 0.02, 0.05, 0.1, 0.2, 0.33, 0.5, 0.7, 1)),
+    "reflection": ("reflection", "best |Γ|", (0, 0.05, 0.1, 0.2, 0.33, 0.5, 0.7, 1)),
     "loss": ("gain", "least loss, mismatch included (dB)", (0, 0.1, 0.25, 0.5, 1, 2, 3, 6, 10)),
 }
-_DOUBT = "////"
+_DOUBT = "//"
 
 
 def smith(

@@ -25,7 +25,13 @@ from jaxmatch.plot.axes import (
 _COLUMNS, _HEIGHTS, _OTHERS = 300, 64, 25
 # The width of a lone measured frequency, as a share of the band.
 _COLUMN_WIDTH = 0.08
-_NOT_MEASURED: dict[str, Any] = {"hatch": "///", "edgecolor": "0.55", "linewidth": 0}
+_NOT_MEASURED: dict[str, Any] = {"hatch": "///", "edgecolor": "0.55", "fill": False, "lw": 0}
+_ABOVE: dict[str, Any] = {
+    "loc": "lower right",
+    "bbox_to_anchor": (1, 1),
+    "ncols": 2,
+    "frameon": False,
+}
 
 
 def predicted_against_true(
@@ -59,8 +65,8 @@ def model_error(model: FittedModel, control: int | str = 0, ax: Axes | None = No
     """A fitted model's estimated error in S, over frequency and one control.
 
     Each place shows the median over the other controls. Crosses mark the states set aside. What
-    was not measured is hatched, and has a colour only if the model can still say how far off it
-    is there. A model that holds only at its measured frequencies has a column at each.
+    was not measured is hatched, and has no colour where the model says nothing at all.
+    A model that holds only at its measured frequencies has a column at each.
 
     Args:
         model: From `fit` or `load_model`.
@@ -81,26 +87,24 @@ def model_error(model: FittedModel, control: int | str = 0, ax: Axes | None = No
     sigma = np.asarray(accuracy.sigma_at(frequency, controls))
     sigma = np.median(np.broadcast_to(sigma, (_OTHERS, _HEIGHTS, len(frequency))), axis=0)
     outside = (edges[1:, None] < lowest) | (edges[:-1, None] > highest)
-    unknown = outside | (~swept & (sigma >= UNKNOWN / 2))
+    unmeasured, calibrated = outside | ~swept, _holds_only_at(model)
+    sigma = np.ma.masked_array(sigma, unmeasured if len(calibrated) else outside)
 
     x = frequency_axis(ax, sides)
-    sigma = np.ma.masked_array(sigma, unknown & (outside | _holds_only_at(model).any()))
-    known = sigma[~unknown] if not unknown.all() else np.array([UNKNOWN])
-    least = float(np.clip(known.min(), 1e-8, UNKNOWN / 100))
-    norm = LogNorm(least, min(max(known.max(), 10 * least), UNKNOWN))
+    least = float(np.clip(sigma.min(), 1e-8, UNKNOWN / 100))
+    norm = LogNorm(least, min(max(sigma.max(), 10 * least), UNKNOWN))
     mesh = ax.pcolormesh(x, edges, sigma.clip(least), norm=norm, cmap="magma_r", rasterized=True)
     ax.figure.colorbar(mesh, ax=ax, label="RMS error of S")
     keys: list[Any] = []
-    if (unmeasured := outside | ~swept).any():
-        _hatch(ax, x, edges, unknown, facecolor="0.93")
-        _hatch(ax, x, edges, unmeasured & ~unknown, facecolor="none")
-        keys.append(Patch(facecolor="0.93", label="not measured", **_NOT_MEASURED))
+    if unmeasured.any():
+        _hatch(ax, x, edges, unmeasured)
+        keys.append(Patch(label="not measured", **_NOT_MEASURED))
     if accuracy.set_aside is not None:
         marks = np.asarray(accuracy.set_aside)[:, index]
         keys += ax.plot(np.full_like(marks, x.mean()), marks, "C0x", mew=2, label="set aside")
     if keys:
-        ax.legend(handles=keys, fontsize="small")
-    if 0 < len(calibrated := _holds_only_at(model)) < 10:
+        ax.legend(handles=keys, fontsize="small", **_ABOVE)
+    if 0 < len(calibrated) < 10:
         ax.set_xticks(calibrated / frequency_scale(sides)[0])
     ax.set_ylabel(literal(f"{shown.name} ({shown.unit})" if shown.unit else shown.name))
     return ax
@@ -135,11 +139,11 @@ def _measured(model: FittedModel, frequency: np.ndarray) -> tuple[np.ndarray, np
     return np.asarray(chart.swept)[stretch] > 0, np.asarray(chart.boxes, float)[stretch]
 
 
-def _hatch(ax: Axes, x: np.ndarray, y: np.ndarray, cells: np.ndarray, facecolor: str) -> None:
+def _hatch(ax: Axes, x: np.ndarray, y: np.ndarray, cells: np.ndarray) -> None:
     """Cover the chosen `cells` `(len(y) - 1, len(x) - 1)`, with a rectangle for each run."""
     changes = np.flatnonzero(np.diff(cells, axis=1).any(axis=0)) + 1
     for left, right in pairwise([0, *changes, cells.shape[1]]):
         runs = np.flatnonzero(np.diff(cells[:, left], prepend=False, append=False))
         for bottom, top in runs.reshape(-1, 2):
             size = x[right] - x[left], y[top] - y[bottom]
-            ax.add_patch(Rectangle((x[left], y[bottom]), *size, fc=facecolor, **_NOT_MEASURED))
+            ax.add_patch(Rectangle((x[left], y[bottom]), *size, **_NOT_MEASURED))
