@@ -35,6 +35,8 @@ from .models.rational import RationalModel as RationalModel
 from .models.reverse import reverse as reverse
 from .models.switched import SwitchedModel as SwitchedModel
 from .models.table import TableModel as TableModel
+from .planning import plan as plan
+from .planning.table import TuningPlan as TuningPlan
 from .reflection import input_reflection as input_reflection
 from .reflection import recover_load as recover_load
 from .reflection import transducer_gain as transducer_gain
