@@ -98,11 +98,22 @@ def match_on(
 
 def matchable(tuner: Tuner, domain: Domain, outcome: Outcome) -> np.ndarray:
     """Which loads some setting brings under the limit on the true tuner, by brute force."""
-    settings = even_states(domain, round(_BRUTE_FORCE_SETTINGS ** (1 / len(domain.controls))))
-    rows = zip(outcome.frequency, outcome.load, outcome.complies, strict=True)
-    return np.array(
-        [met or _magnitude(tuner(f, settings), load).min() < LIMIT for f, load, met in rows]
-    )
+    count = round(_BRUTE_FORCE_SETTINGS ** (1 / len(domain.controls)))
+    # A coil or a capacitor acts by ratio.
+    settings = state_grid([
+        np.geomspace(each.lower, each.upper, count)
+        if each.unit.endswith(("F", "H")) and each.lower > 0 and not each.levels
+        else even_settings(each, len(each.levels or range(count)))
+        for each in domain.controls
+    ])  # fmt: skip
+    can = outcome.complies.copy()
+    for frequency in np.unique(outcome.frequency[~can]):
+        s, rows = (
+            tuner(frequency, settings),
+            np.flatnonzero(~can & (outcome.frequency == frequency)),
+        )
+        can[rows] = [_magnitude(s, load).min() < LIMIT for load in outcome.load[rows]]
+    return can
 
 
 def _magnitude(s: np.ndarray, load: np.ndarray) -> np.ndarray:
