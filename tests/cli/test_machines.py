@@ -83,6 +83,11 @@ def test_what_a_code_page_lacks_is_spelled_out(monkeypatch):
     assert sys.stdout.buffer.getvalue().strip() == b"|Gamma| sigma 5 kohm 2 uH 9\xb0 \\u6771"
 
 
+def test_a_negative_value_with_a_unit_is_no_flag():
+    options = make_parser().parse_args(["fit", "sweeps", "-o", "a", "--delay", "-.5ns,1ns"])
+    assert options.delay == "-.5ns,1ns"
+
+
 def counts():
     """Each command's flags that take a whole number."""
     commands = make_parser()._subparsers._group_actions[0].choices
