@@ -94,7 +94,7 @@ def counts():
     for name, parser in commands.items():
         for action in parser._actions:
             kind = getattr(action.type, "func", action.type)
-            if kind is int or getattr(kind, "__name__", "") == "count":
+            if not action.choices and getattr(kind, "__name__", "") in ("int", "count"):
                 yield name, action.option_strings[-1]
 
 
