@@ -13,6 +13,7 @@ from typing import Any
 from zipfile import BadZipFile, ZipFile
 
 from jaxmatch.formats.problems import HEAD_LINES, LimitError, NotTextError, check_bytes, check_lines
+from jaxmatch.formats.units import known_unit
 
 # Only the rows of a sheet are streamed. Any other part, and each row, is parsed whole in memory.
 MAX_PART_BYTES = 100_000_000
@@ -104,12 +105,28 @@ def _check_parts(path: Path) -> None:
 def _rows(path: Path, sheet: Any) -> Iterator[Row]:
     """Each row's cells as text, without the empty ones at its end."""
     sheet.reset_dimensions()  # Some programs declare too few rows.
-    for count, values in enumerate(sheet.values):
+    for count, cells in enumerate(sheet.rows):
         check_lines(path, count, 1)
-        row = ["" if value is None else re.sub(r"[\r\n]", " ", str(value)) for value in values]
+        row = list(map(_cell_text, cells))
         while row and not row[-1]:
             row.pop()
         yield row
+
+
+def _cell_text(cell: Any) -> str:
+    """A number has all its digits, and the unit that its format shows."""
+    if type(cell.value) not in (int, float):
+        return "" if cell.value is None else re.sub(r"[\r\n]", " ", str(cell.value))
+    if not (unit := _shown_unit(cell.number_format)):
+        return str(cell.value)
+    return f"{cell.value * (100 if unit == '%' else 1):.15g} {unit}"
+
+
+@lru_cache(maxsize=256)
+def _shown_unit(number_format: str) -> str | None:
+    """That of a format such as 0.0% or 0.00 "pF". A percent sign in quotes scales nothing."""
+    match = re.fullmatch(r'[#0.,]*[#0](?: ?(%)|[\\ ]*"([^"%]+)")', number_format)
+    return known_unit(match[1] or match[2]) if match else None
 
 
 def _line(row: Row) -> str:

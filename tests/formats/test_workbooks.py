@@ -114,6 +114,19 @@ def test_readings_keep_their_rows(book):
     assert np.isnan(readings.gamma_in).tolist() == [False, True, True]
 
 
+@pytest.mark.parametrize(
+    ("label", "shown", "unit", "expected"),
+    [("C", '0.0\\ "fF"', "pF", 0.0004), ("C (%)", "0%", "%", 40), ("C (%)", '0.0"%"', "%", 0.4)],
+)
+def test_a_unit_in_a_number_format(book, label, shown, unit, expected):
+    path = book([[*LABELS, label], [1500, 0.1, 0, 0.4]])
+    made = openpyxl.load_workbook(path)
+    made.active["D2"].number_format = shown
+    made.save(path)
+    domain = Domain((1e9, 2e9), (Control("C", 0, 100, unit),))
+    assert read_readings(path, domain).controls.tolist() == [[expected]]
+
+
 def test_a_fault_is_named_by_its_row(book):
     with pytest.raises(ValueError, match=r"a\.xlsx, line 5: 'high' is not a number"):
         read_load(book([[], *LOAD, [1700, "high", 0]]))
