@@ -5,6 +5,7 @@ import pytest
 import jaxmatch as jm
 from benchmarks.simulated.field_tuners import RELAY_L, relay_l
 from jaxmatch.study.loop.relays import RelayCircuit
+from jaxmatch.study.loop.units import _least_move
 from tests.helpers import Reactance
 
 KEY = jax.random.key(0)
@@ -41,6 +42,15 @@ def test_loads_keep_their_bound_and_can_be_matched_after_any_move(tuner):
     assert np.median(abs(jumped.reflection(units.best_controls))) > 0.5
     for each in (drifted, jumped):
         assert abs(each.reflection(each.best_controls)).max() < 0.01
+
+
+@pytest.mark.parametrize("controls", [1, 2, 3])
+def test_the_least_move_is_the_pseudoinverses(controls):
+    rng = np.random.default_rng(controls)
+    jacobian, gamma = rng.normal(size=(50, 2, controls)), rng.normal(size=(50, 2, 1))
+    found = jax.jit(_least_move)(jacobian.mT @ [1, 1j], gamma[..., 0] @ [1, 1j])
+    expected = (np.linalg.pinv(jacobian) @ gamma)[..., 0]
+    np.testing.assert_allclose(found, expected, rtol=1e-3, atol=1e-5)
 
 
 def test_a_fitted_model_has_no_parts(rational):

@@ -18,12 +18,15 @@ from jaxmatch.domain import ArrayLike, Domain, Model, real_array
 from jaxmatch.fitting.datasets import random_frequencies, random_settings
 from jaxmatch.models.abilities import fitted_parts
 from jaxmatch.reflection import input_reflection, recover_load
+from jaxmatch.study.loop.corners import Corners
 
 REALISTIC: dict[str, Any] = {"noise": 1e-2, "directivity": 0.03, "tolerance": 0.02}
 
 _BLOCK_ROWS = 4096
 _MOST_DRAWS = 1000
-_NEWTON_STEPS, _MATCHED = 4, 0.005
+_NEWTON_STEPS, _MATCHED = 3, 0.005
+# Relative to the Jacobian's squared norm. It matters only where the Jacobian has rank one.
+_DAMPING = 1e-8
 
 # From the number of an attempt to a frequency and a setting for each unit.
 Candidates = Callable[[jax.Array], tuple[jax.Array, jax.Array]]
@@ -107,20 +110,18 @@ class Units:
         moved = self.replace(gamma_load=recover_load(self.s_params(self.best_controls), step))
         lower, upper = real_array(domain.lower)[None], real_array(domain.upper)[None]
 
-        def newton(best: jax.Array, _: None) -> tuple[jax.Array, tuple[jax.Array, jax.Array]]:
+        def newton(best: jax.Array, _: None) -> tuple[jax.Array, None]:
             """c ← c - J⁺ Γ, with J the Jacobian of Γ by each control's share of its range."""
             gamma, jvp = jax.linearize(moved.reflection, best)
             spans = jnp.broadcast_to(upper - lower, best.shape)
             jacobian = jax.vmap(jvp, out_axes=1)(jnp.eye(best.shape[1])[:, None] * spans[None])
-            inverse = jnp.linalg.pinv(jnp.stack([jacobian.real, jacobian.imag], axis=1))
-            move = inverse[..., 0] * gamma.real[:, None] + inverse[..., 1] * gamma.imag[:, None]
-            return jnp.clip(best - move * spans, lower, upper), (best, abs(gamma))
+            return jnp.clip(best - _least_move(jacobian, gamma) * spans, lower, upper), None
 
-        best, residuals = jax.lax.scan(newton, self.best_controls, length=_NEWTON_STEPS)[1]
-        followed = residuals[-1] < _MATCHED
+        best = jax.lax.scan(newton, self.best_controls, length=_NEWTON_STEPS)[0]
+        followed = abs(moved.reflection(best)) < _MATCHED
         return self.replace(
             gamma_load=jnp.where(followed, moved.gamma_load, self.gamma_load),
-            best_controls=jnp.where(followed[:, None], best[-1], self.best_controls),
+            best_controls=jnp.where(followed[:, None], best, self.best_controls),
         )
 
     def _domain(self) -> Domain:
@@ -250,6 +251,14 @@ def with_loads(units: Units, candidates: Candidates, largest: ArrayLike) -> Unit
     return units.replace(frequency=frequency, best_controls=best, gamma_load=load)
 
 
+def at_fixed_frequency(units: Units) -> Units:
+    """The same units, quicker to evaluate, for as long as their frequencies stay."""
+    circuits = units._circuits.whole()
+    if not (isinstance(circuits, Ladder) and circuits.lumped):
+        return units
+    return units.replace(_circuits=Partitioned.of(jax.vmap(Corners.of)(circuits, units.frequency)))
+
+
 @_units_jit
 def _random_loads(units: Units, key: jax.Array, largest: float) -> Units:
     domain, count = units._domain(), len(units.frequency)
@@ -259,6 +268,19 @@ def _random_loads(units: Units, key: jax.Array, largest: float) -> Units:
         return random_frequencies(domain, count, first), random_settings(domain, count, second)
 
     return with_loads(units, candidates, largest)
+
+
+def _least_move(jacobian: jax.Array, gamma: jax.Array) -> jax.Array:
+    """Jᵀ (J Jᵀ + λ)⁻¹ Γ, for J `(N, K)` and Γ `(N,)` with their real and imaginary parts as rows.
+
+    It is written in J's 2-by-2 minors (Cauchy-Binet), which is as accurate as `pinv` and far faster.
+    """
+    minors = jnp.triu((jacobian.conj()[:, :, None] * jacobian[:, None, :]).imag, 1)
+    overlap = gamma.conj()[:, None] * jacobian
+    trace = (abs(jacobian) ** 2).sum(axis=1, keepdims=True)
+    damping = _DAMPING * trace
+    move = ((minors - minors.mT) * overlap.imag[:, None, :]).sum(axis=2) + damping * overlap.real
+    return move / ((minors**2).sum(axis=(1, 2))[:, None] + damping * trace)
 
 
 def _circular(key: jax.Array, shape: tuple[int, ...], sigma: ArrayLike) -> jax.Array:

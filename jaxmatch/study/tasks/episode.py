@@ -11,13 +11,14 @@ from flax import struct
 from jaxmatch.backend.programs import model_jit
 from jaxmatch.backend.trees import select
 from jaxmatch.domain import Domain, Model, nearest_setting, real_array
-from jaxmatch.study.loop.units import Units, assemble, varied_shapes, with_loads
+from jaxmatch.study.loop.units import Units, assemble, at_fixed_frequency, varied_shapes, with_loads
 from jaxmatch.study.tasks.draws import circular, key_words, normal, uniform
 
 # The sensor saturates here, which bounds the observations. A passive load stays far below.
 FULL_SCALE = 2.0
 # Where each use of a key starts among the cipher's blocks, so that no two share a number.
 _UNIT, _LOADS, _STEP = (number << 24 for number in (1, 2, 3))
+_MOTION = _STEP + 1
 # The uniform numbers that a reading's noise, a load's drift, and a sensor's errors take.
 _NOISE, _DRIFT, _SENSOR = 2, 2, 6
 
@@ -95,7 +96,7 @@ def begin(hardware: Hardware, key: jax.Array, params: Params) -> State:
         place, best = _uniforms(key, _LOADS + attempt * (1 + count), [1, count])
         return unscaled(2 * place - 1, *domain.band), _random_setting(domain, best)
 
-    unit = with_loads(unit, candidates, params.largest_load)
+    unit = at_fixed_frequency(with_loads(unit, candidates, params.largest_load))
     return State(jnp.int32(0), unit, _read(hardware, unit, noise, params)[0])
 
 
@@ -105,8 +106,7 @@ def advance(
 ) -> tuple[State, jax.Array, jax.Array]:
     """Apply the action, move the load, and read. Also gives the true |Γ| and the relays moved."""
     domain, before = hardware.domain, state.unit
-    sizes = [_NOISE, _DRIFT, 1, len(domain.controls)]
-    noise, drift, chance, best = _uniforms(key, _STEP, sizes)
+    drift, chance, best = _uniforms(key, _MOTION, [_DRIFT, 1, len(domain.controls)])
     # Hardware has no gradient to give.
     action = jax.lax.stop_gradient(action)[None]
     unit = before.replace(
@@ -117,7 +117,7 @@ def advance(
     if params.jump is not None:
         jumped = _if_allowed(unit.matched_by(_random_setting(domain, best)), unit, params)
         unit = select(chance[0] < params.jump, jumped, unit)
-    observation, magnitude = _read(hardware, unit, noise, params)
+    observation, magnitude = _read(hardware, unit, uniform(key, _STEP, _NOISE), params)
     moves = _relay_moves(domain, before.controls, unit.controls)
     return State(state.time + 1, unit, observation), magnitude, moves
 
