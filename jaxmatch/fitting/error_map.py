@@ -17,6 +17,7 @@ from jaxmatch.fitting.core.sweeps import bounding_box, state_numbers, thinned
 from jaxmatch.fitting.coverage import wide_gaps
 from jaxmatch.fitting.datasets import state_grid
 from jaxmatch.fitting.job import Job
+from jaxmatch.fitting.switched.design import combinations
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.accuracy import SURVEYED, UNKNOWN, Accuracy, ErrorMap, Survey
 
@@ -30,6 +31,8 @@ _STRETCHES = 32
 _PARTS_OF_A_GAP = np.array([0.02, 0.1, 0.3, 0.7, 0.9, 0.98])
 # A measured frequency, after float32.
 _SAME_FREQUENCY = 2e-7
+# A measured level, as a share of its range, after a file's name has rounded it.
+_SAME_SETTING = 1e-4
 # Along each control, by the number of controls; one for more than these.
 _CELLS = {1: 32, 2: 16, 3: 8, 4: 5, 5: 3, 6: 2}
 _MOST_PROBED_LEVELS = 1100
@@ -45,6 +48,7 @@ class Evidence(NamedTuple):
         held_out: The errors on states that the model had not seen.
         noise: σ of the measurements' noise.
         misfits: Errors of any origin. What noise does not explain of them is expected nearby.
+            If `held_out` itself is one, it does not count at a level that was measured.
         variances: Causes of error that can be worked out anywhere. They add up.
         exact: Whether the model's form is known to be the tuner's, since the residuals are noise.
         growth: Otherwise, the power of the distance from the measured states by which misfits
@@ -76,7 +80,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
     swept = np.diff(np.searchsorted(measured, edges))
     stretches = np.flatnonzero((swept > 0) | (not isolated))
     coverage = _Neighbours(thinned(job.sweep, _MOST_ROWS), domain)
-    misfits = [_Neighbours(each, domain) for each in evidence.misfits if len(each)]
+    misfits = [(_Neighbours(e, domain), e is evidence.held_out) for e in evidence.misfits if len(e)]
     boxes = np.tile([domain.lower, domain.upper], (len(swept), 1, 1))
     if not evidence.follows_frequency:
         stretch_of = np.searchsorted(edges, job.sweep.frequency, "right") - 1
@@ -84,7 +88,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
 
     cells = _CELLS.get(len(domain.controls), 1)
     table = np.full((len(swept), *[cells] * len(domain.controls)), UNKNOWN)
-    usual = []
+    usual, at_levels, all_known = [], [], True
     for box in np.unique(boxes[stretches], axis=0):
         chosen = stretches[(boxes[stretches] == box).all(axis=(1, 2))]
         axes = [
@@ -104,20 +108,26 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
             place.reshape(probes.shape),
             strict=True,
         ):
+            known = coverage.measured_levels(states, ends)
             misfit = np.zeros(len(states))
-            for errors in misfits:
-                misfit = np.maximum(misfit, errors.misfit(states, ends, evidence.noise))
+            for errors, held_out in misfits:
+                nearby = errors.misfit(states, ends, evidence.noise)
+                misfit = np.maximum(misfit, np.where(known & held_out, 0, nearby))
             if not evidence.exact:
                 floor = rms(evidence.held_out.s) ** 2 / 10
+                # A model may follow a measured level's noise, which then leaves no residual.
+                floor = np.where(known, min(floor, evidence.noise**2), floor)
                 growth = coverage.remoteness(states, ends) ** evidence.growth
                 misfit = np.maximum(misfit, floor) * growth**2
             sigma = np.fmin(np.sqrt(variance[probed].max(axis=0) + misfit), UNKNOWN)
+            at_levels, all_known = [*at_levels, *sigma[known]], all_known and known.all()
             table[n] = _largest_in_cells(MARGIN * sigma, axes, box, cells)
             usual += [np.median(sigma[typical])] * bool(swept[n])
 
-    sigma = float(np.median(usual))
+    sigma, between = float(np.median(usual)), 0.0
     if not evidence.exact:
-        sigma = own_error(evidence.held_out.s, evidence.noise)
+        between = own_error(evidence.held_out.s, evidence.noise)
+        sigma = min(between, float(np.median(at_levels or [np.inf])))
     slack = 2 * np.array([control.slack for control in domain.controls])
     fields = (
         edges,
@@ -129,7 +139,7 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
         jnp.float32(mean_absolute_error(evidence.held_out.s)),
         jnp.float32(sigma),
         map=ErrorMap(*(jnp.asarray(field, jnp.float32) for field in fields)),
-        survey=_survey(job, evidence),
+        survey=_survey(job, evidence, min(sigma, between) if all_known else between),
     )
 
 
@@ -144,10 +154,9 @@ def disagreement(model: Lattice, others: Iterable[Lattice]) -> Variance:
     return variance
 
 
-def _survey(job: Job, evidence: Evidence) -> Survey:
+def _survey(job: Job, evidence: Evidence, misfit: float) -> Survey:
     first_rows = np.unique(state_numbers(job.sweep), return_index=True)[1]
     rows = np.resize(np.random.default_rng(0).permutation(first_rows), SURVEYED)
-    misfit = 0.0 if evidence.exact else own_error(evidence.held_out.s, evidence.noise)
     fields = job.sweep.controls[rows], min(evidence.noise, UNKNOWN), evidence.file_error, misfit
     return Survey(*(jnp.asarray(field, jnp.float32) for field in fields))
 
@@ -161,6 +170,7 @@ class _Neighbours:
         self._frequency, self._numbers = sweep.frequency[order], numbers[order]
         self._power, self._span = power(sweep.s)[order], domain.upper - domain.lower
         self._states = sweep.controls[np.unique(numbers, return_index=True)[1]] / self._span
+        self._words = combinations(domain)
         self._count = min(2 ** len(domain.controls), 8)
 
     def misfit(self, states: np.ndarray, ends: np.ndarray, noise: float) -> np.ndarray:
@@ -172,6 +182,13 @@ class _Neighbours:
         overall = beyond_noise(sums.sum() / counts.sum(), 4 * counts.sum(), noise)
         nearest = self._nearest(KDTree(self._states[numbers]), states)[1]
         return np.maximum(each[nearest].max(axis=1), overall)
+
+    def measured_levels(self, states: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """Which probes were measured, and stand for no setting that was not."""
+        numbers = np.unique(self._numbers[self._rows(ends)])
+        if self._words > max(len(states), len(numbers)):
+            return np.zeros(len(states), bool)
+        return KDTree(self._states[numbers]).query(states / self._span)[0] < _SAME_SETTING
 
     def remoteness(self, states: np.ndarray, ends: np.ndarray) -> np.ndarray:
         """How many times as far from a measured state as its neighbours are from theirs; from 1."""

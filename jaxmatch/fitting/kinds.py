@@ -11,7 +11,7 @@ from jaxmatch.fitting.neural.search import fit_best_network
 from jaxmatch.fitting.rational.fit import fit_rational
 from jaxmatch.fitting.rational.screens import screen_exponential, screen_lumped, screen_warped
 from jaxmatch.fitting.states import Unsuited
-from jaxmatch.fitting.switched.fit import fit_switched
+from jaxmatch.fitting.switched.fit import fit_switched, word_by_word
 from jaxmatch.fitting.switched.signs import has_switches, looks_switched
 from jaxmatch.fitting.table.fit import fit_table, screen_smooth, skips_frequencies
 from jaxmatch.measurements import Sweep
@@ -75,6 +75,7 @@ def fit_automatically(job: Job) -> Fit:
                 break
     if best is None:
         raise refusal
+    best = word_by_word(job, best)
     poor = poor_fit(best.model)
     return best._replace(cautions=(*best.cautions, poor)) if poor else best
 

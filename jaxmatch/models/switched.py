@@ -43,6 +43,7 @@ class Multiport:
         elements: For each control, `(terms, branches, ports, values, 2)`. A selector has no
             ports. A word has a port for each bit, with its values when off and on. Any other
             control has one port, with a value for each level or a Chebyshev series in the setting.
+            A word whose parts couple has further values: see `bit_weights`.
     """
 
     matrix: jax.Array
@@ -52,6 +53,11 @@ class Multiport:
     def ports(self) -> list[int]:
         """How many each control has."""
         return [values.shape[-3] for values in self.elements]
+
+    @property
+    def coupled(self) -> list[bool]:
+        """For each control, whether it is a word in which a port's value depends on other bits."""
+        return [values.shape[-3] > 1 and values.shape[-2] > 2 for values in self.elements]
 
     def matrices(self, domain: Domain, frequency: jax.Array) -> Pair:
         """Every branch's matrix, `(..., branches, N, N)`."""
@@ -254,8 +260,11 @@ class SwitchedModel(FittedModel):
 
     def _form(self) -> str:
         named = {0: "a selector", 1: "one element"}
-        pairs = zip(self.domain.names, self.network.ports, strict=True)
-        return ", ".join(f"{name} as {named.get(n, f'{n} switches')}" for name, n in pairs)
+        forms = (
+            named.get(n, f"{n} {'coupled ' * coupled}switches")
+            for n, coupled in zip(self.network.ports, self.network.coupled, strict=True)
+        )
+        return ", ".join(map("{} as {}".format, self.domain.names, forms))
 
 
 def _stored_fields(model: SwitchedModel) -> dict[str, Any]:
@@ -320,16 +329,31 @@ def bit_table(control: Control) -> np.ndarray:
     return bits[:, np.ptp(bits, axis=0) > 0]
 
 
+def bit_weights(control: Control, coupled: bool) -> np.ndarray:
+    """How much of each of its values a word's ports have at each level, `(levels, ports, values)`.
+
+    A port has one value when its bit is off, and one when it is on. If the parts are `coupled`,
+    each of these is a row over the bits: the port's own value, and what every other bit adds.
+    """
+    bits = bit_table(control)
+    own = np.eye(2)[bits]
+    if not coupled:
+        return own
+    others = np.maximum(bits[:, None], np.eye(bits.shape[1]))
+    return (own[..., None] * others[:, :, None]).reshape(*bits.shape, -1)
+
+
 def _weights(control: Control, setting: jax.Array, ports: int, count: int) -> jax.Array:
     """How much of each of `count` values a control's ports have, `(..., ports, count)`."""
     if not ports:
         return jnp.zeros((*setting.shape, 0, count), setting.dtype)
-    if control.levels is None or count not in (2, len(control.levels)):
+    if control.levels is not None and (ports > 1 or count == 2):
+        table = bit_weights(control, coupled=count > 2)
+    elif count == len(control.levels or ()):
+        table = np.eye(count)[:, None]
+    else:
         return chebyshev(to_unit(setting, control.lower, control.upper), count)[..., None, :]
-    chosen = bit_table(control) if count == 2 else np.arange(count)[:, None]
-    return jnp.take(
-        real_array(np.eye(count)[chosen]), nearest_level(control.levels, setting), 0, mode="clip"
-    )
+    return jnp.take(real_array(table), nearest_level(control.levels, setting), 0, mode="clip")
 
 
 def _of_branch(each: Values, branch: jax.Array, rank: int) -> Values:

@@ -59,18 +59,27 @@ def test_each_group_gives_its_least_cost_and_never_a_nan():
 
 
 @pytest.mark.parametrize(
-    ("goal", "block", "at_once"),
-    [(Goal(), 128, 1), (Goal("gain", "worst"), 64, 64), (Goal("reflection", "mean"), 8, 4)],
+    ("goal", "block", "at_once", "coupled"),
+    [
+        (Goal(), 128, 1, ()),
+        (Goal("gain", "worst"), 64, 64, ()),
+        (Goal("reflection", "mean"), 8, 4, ()),
+        (Goal(), 512, 1, (4,)),
+        (Goal("gain", "worst"), 64, 4, (1, 4)),
+    ],
 )
-def test_the_best_of_all_words_leads_the_shortlist(goal, block, at_once, monkeypatch):
+def test_the_best_of_all_words_leads_the_shortlist(goal, block, at_once, coupled, monkeypatch):
     # Two selectors; a bank that lacks the word 0; a choice of three; and a whole bank.
     levels = [(0, 1), range(1, 8), (1.5, 3.3, 6.8), (0, 1, 2), range(32)]
     ports, counts = [0, 3, 1, 0, 5], [1, 2, 3, 1, 2]
     if goal == Goal():  # Seven bits must come first, for the fused leaves.
         levels[2], counts[2] = (1.5, 3.3), 2
+    for k in coupled:
+        counts[k] *= ports[k]
     rng, branches = np.random.default_rng(2), 3 * 2
     matrix = symmetric(rng, branches, 2 + sum(ports))
     elements = [circular(rng, branches, *shape) for shape in zip(ports, counts, strict=True)]
+    elements = [x / ports[k] if k in coupled else x for k, x in enumerate(elements)]
     controls = [jm.Control(f"c{k}", min(x), max(x), levels=x) for k, x in enumerate(levels)]
     network = Multiport(
         real_pairs(matrix.reshape(1, branches, -1)), tuple(real_pairs(x[None]) for x in elements)
@@ -78,11 +87,15 @@ def test_the_best_of_all_words_leads_the_shortlist(goal, block, at_once, monkeyp
     delays = np.float32([3e-9, 7.1e-9])
     model = SwitchedModel(network, None, jm.Domain((1e8, 2e8), controls), cables=Cables(delays))
 
+    def bank(k, branch, word):
+        bits = word >> np.arange(ports[k]) & 1
+        rows = elements[k][branch].reshape(ports[k], 2, -1)[np.arange(ports[k]), bits]
+        return list(np.diag(rows) * (1 - bits) + rows @ bits if k in coupled else rows[:, 0])
+
     def s_of(first, low, choice, second, high):
         branch = 3 * first + second
-        values = [elements[1][branch, bit, low >> bit & 1] for bit in range(3)]
-        values += [elements[2][branch, 0, levels[2].index(choice)]]
-        values += [elements[4][branch, bit, high >> bit & 1] for bit in range(5)]
+        chosen = elements[2][branch, 0, levels[2].index(choice)]
+        values = [*bank(1, branch, low), chosen, *bank(4, branch, high)]
         return direct(matrix[branch], values)
 
     every = list(itertools.product(*levels))

@@ -64,6 +64,17 @@ def cautions(model: SwitchedModel, form: Form, branches: list[Sweep]) -> tuple[s
     return ()
 
 
+def assumed_levels(given: Domain, stepped: Domain) -> tuple[str, ...]:
+    """For each control that was given no levels, and is taken to be a word."""
+    return tuple(
+        f"no model follows {new.name} between the whole numbers at which it was measured, so it is "
+        f"taken as a word with those {len(new.levels or ())} levels. If it is continuous, measure "
+        "between them too"
+        for old, new in zip(given.controls, stepped.controls, strict=True)
+        if old != new
+    )
+
+
 def word_errors(model: SwitchedModel) -> np.ndarray:
     """The stated error of a sample of the words that let power through at a measured frequency."""
     rng, domain = np.random.default_rng(0), model.domain

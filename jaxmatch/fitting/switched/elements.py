@@ -1,6 +1,8 @@
 """The parts that a control may play in the switched model.
 
 An element's impedance or admittance is j f Σ featureₖ(setting) valueₖ(f), in a unit that suits it.
+Two coils with the coupling k each gain k √(L₁ L₂) while both are in circuit, so a coupled word has
+a feature for each pair of its bits too.
 """
 
 from enum import Enum
@@ -36,15 +38,17 @@ class Element(NamedTuple):
     Attributes:
         falling: Whether the element shrinks as the setting grows.
         scale: Its usual value in the middle of the band, in units of its resistor.
+        coupled: Whether the parts of a word may couple.
     """
 
     control: Control
     role: Role
     falling: bool = False
     scale: float = 1.0
+    coupled: bool = False
 
     def features(self, settings: np.ndarray) -> np.ndarray:
-        """`(M, K)`. Their sum, or for one element the first alone, is the guess at its value."""
+        """`(M, K)`. The sum of a word's bits, or else the first, is the guess at its value."""
         return self.scale * self._shapes(settings)
 
     def _shapes(self, settings: np.ndarray) -> np.ndarray:
@@ -54,7 +58,8 @@ class Element(NamedTuple):
         if self.role is Role.WORD:
             bits = bit_table(control)[nearest_level(control.levels, settings)]
             count = bits.shape[1]
-            return (bits != self.falling) * 2 ** (np.arange(count) - count / 2 - 0.5 * (count > 1))
+            parts = (bits != self.falling) * 2 ** (np.arange(count) - count / 2 - 0.5 * (count > 1))
+            return np.hstack([parts, np.sqrt(parts[:, self.pairs].prod(axis=-1))])
         scaled = to_unit(settings, control.lower, control.upper)
         if self.role is Role.SMOOTH:
             others = chebvander(scaled, SMOOTH_DEGREE)[:, 2:]
@@ -66,8 +71,10 @@ class Element(NamedTuple):
         """Which bits never moved, or only together with others; or which levels were never set."""
         features = self.features(np.unique(settings))
         if self.role is Role.WORD:
-            moves = (features != 0) - np.mean(features != 0, axis=0)
-            return np.linalg.norm(linalg.null_space(moves, 1e-9), axis=1) > 1e-6
+            on = features[:, : self.bits] != 0
+            moves = on - on.mean(axis=0)
+            still = np.linalg.norm(linalg.null_space(moves, 1e-9), axis=1) > 1e-6
+            return np.pad(still, (0, len(self.pairs)))
         return np.asarray(~features.any(axis=0) & (self.role is Role.CHOICE))
 
     @property
@@ -75,7 +82,25 @@ class Element(NamedTuple):
         """The features that keep their guess: any other scale is just another network."""
         if self.role is Role.CHOICE:
             return 0, 1, self.size - 1
-        return (self.size // 2 if self.role is Role.WORD else 0,)
+        return (self.bits // 2,)
+
+    @property
+    def bits(self) -> int:
+        """How many it has, if it is a word."""
+        return bit_table(self.control).shape[1] if self.role is Role.WORD else 0
+
+    @property
+    def pairs(self) -> np.ndarray:
+        """The bits that may couple, `(pairs, 2)`. Their features follow those of the bits."""
+        return np.column_stack(np.triu_indices(self.bits * self.coupled, 1))
+
+    @property
+    def ports(self) -> np.ndarray:
+        """Which ports each feature acts on, `(K, ports)`, if each bit has one."""
+        if self.role is not Role.WORD:
+            return np.ones((self.size, 1))
+        own = np.eye(self.bits)
+        return np.vstack([own, own[self.pairs].sum(axis=1)])
 
     @property
     def size(self) -> int:

@@ -9,11 +9,11 @@ from numpy.polynomial.chebyshev import chebpts1, chebvander
 from jaxmatch.fitting.switched.elements import SMOOTH_DEGREE, Element, Role
 from jaxmatch.fitting.switched.network import Form
 from jaxmatch.models.series import real_pairs
-from jaxmatch.models.switched import Multiport, bit_table
+from jaxmatch.models.switched import Multiport, bit_weights
 
 
 def to_multiport(forms: Sequence[Form], solutions: Sequence[np.ndarray]) -> Multiport:
-    """The branches' networks."""
+    """The branches' networks. Their forms have the same elements."""
     terms = max(form.terms for form in forms)
     branches = [_arrays(*each, terms, False) for each in zip(forms, solutions, strict=True)]
     matrix, *elements = (real_pairs(np.stack(each, 1)) for each in zip(*branches, strict=True))
@@ -68,6 +68,10 @@ def _table(element: Element) -> tuple[np.ndarray, np.ndarray]:
     features = element.features(np.array(control.levels))
     if element.role is Role.CHOICE:
         return features.T[:, None], np.ones(len(features))
-    bits, each = bit_table(control), np.arange(element.size)
-    off_and_on = np.stack([features[rows, each] for rows in (bits.argmin(0), bits.argmax(0))], -1)
-    return np.eye(element.size)[:, :, None] * off_and_on[None], np.ones(2)
+    weights, count = bit_weights(control, element.coupled), element.bits
+    # Over the levels, each feature is exactly a sum of its port's weights.
+    by_port = [
+        np.linalg.lstsq(weights[:, n], features * element.ports[:, n])[0] for n in range(count)
+    ]
+    constant = np.eye(count) if element.coupled else np.ones((count, 1))
+    return np.transpose(by_port, (2, 0, 1)), np.tile(constant, 2)

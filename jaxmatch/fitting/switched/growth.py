@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxmatch.fitting.core.noise import is_exact, power, rms, roughness
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
+from jaxmatch.fitting.switched.file_errors import first_widths
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate
 from jaxmatch.fitting.switched.network import Form
 from jaxmatch.measurements import Sweep
@@ -15,20 +16,22 @@ from jaxmatch.measurements import Sweep
 _WINDOWS = ((0.06, 2), (0.15, 2), (0.3, 3), (0.55, 4), (1.0, 5))
 _MOST_TERMS = 20
 _FEW_FREQUENCIES, _ROUGH_FREQUENCIES, _MOST_FREQUENCIES = 6, 24, 201
+# The strays can stand in for a weaker one.
+_LEAST_COUPLING = 2e-3
 # The steps of `grow` that it reports.
 STEPS = 4
 
 
 def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], None]) -> Estimate:
-    """The best fit of a branch's sweep, given one at this frequency."""
-    estimate = start.as_form(replace(start.form, split=True))
+    """The best fit of a branch's sweep, given a start that holds at this frequency."""
+    estimate = start
     count = len(np.unique(sweep.frequency))
     most = count if count < FEWEST_TO_VALIDATE else min(_MOST_TERMS, int(0.6 * count))
     for share, terms in _WINDOWS:
         near = sweep[abs(sweep.frequency - frequency) <= share * np.ptp(start.form.band)]
         if not len(near):
             continue
-        branch = _sampled(near, start.form, _FEW_FREQUENCIES + 2 * estimate.form.terms)
+        branch = sampled(near, start.form, _FEW_FREQUENCIES + 2 * estimate.form.terms)
         terms = min(max(terms, estimate.form.terms), most)
         estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
         # A cable's phase shows as a large gain. Any small one waits until later.
@@ -39,22 +42,28 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
                 break
             estimate = longer
     report()
-    rough = _sampled(sweep, start.form, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms))
-    estimate = rough.refine(estimate, 12, learn=True)
+    rough = sampled(sweep, start.form, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms))
+    # The first shapes are chosen while the network still holds a part of the files' errors.
+    for steps in (4, 8):
+        estimate = rough.refine(_with_file_errors(rough, estimate), steps, learn=True)
     report()
-    whole = _sampled(sweep, start.form, _MOST_FREQUENCIES)
-    estimate = whole.refine(estimate, 4, learn=True)
+    estimate = _without_idle_couplings(estimate)
+    whole = sampled(sweep, estimate.form, _MOST_FREQUENCIES)
+    estimate = whole.refine(_with_file_errors(whole, estimate), 4, learn=True)
     report()
     while estimate.form.terms < most and not leaves_only_noise(whole.residual_sweep(estimate)):
         terms = min(most, estimate.form.terms + 1 + estimate.form.terms // 3)
-        rough = _sampled(sweep, start.form, max(_ROUGH_FREQUENCIES, 3 * terms))
+        rough = sampled(sweep, estimate.form, max(_ROUGH_FREQUENCIES, 3 * terms))
         longer = rough.refine(_with_terms(estimate, terms), 8, learn=True)
         longer = whole.refine(longer, 3, learn=True)
         gain = _spread(whole, longer) / _spread(whole, estimate)
         estimate = longer if gain < 0.998 else estimate
         if gain > 0.9:
             break
-    # A connector that was remade, or a drift, shifts a whole file. The strays must not follow it.
+    if (plain := _without_idle_couplings(estimate)).form != estimate.form:
+        whole = sampled(sweep, plain.form, _MOST_FREQUENCIES)
+        estimate = whole.refine(plain, 2, learn=True)
+    # What is left may still shift a whole file. The strays must not follow it.
     for _ in range(2):
         residuals = whole.residual_sweep(estimate)
         repeated = 1 - min(roughness(residuals) / estimate.noise, 1) ** 2
@@ -73,14 +82,42 @@ def leaves_only_noise(residuals: Sweep) -> bool:
 
 def _spread(branch: Branch, estimate: Estimate) -> float:
     """A mean error that heeds the worse rows, as the median does not, but is not ruled by them."""
-    return float(np.sqrt(power(branch.residuals(estimate), -1))[branch.used].mean())
+    residuals = branch.cleaned(estimate, branch.residuals(estimate))[0]
+    return float(np.sqrt(power(residuals, -1))[branch.used].mean())
+
+
+def _with_file_errors(branch: Branch, estimate: Estimate) -> Estimate:
+    """With every shape of them allowed for, unless its residuals are noise already."""
+    residuals = branch.residuals(estimate)
+    clean = branch.cleaned(estimate, residuals)[0]
+    if not branch.by_file or leaves_only_noise(branch.as_sweep(clean)):
+        return estimate
+    widths = first_widths(branch.shapes(residuals + branch.measured), branch.weights(clean)[0])
+    return estimate._replace(
+        files=np.maximum(widths, 0 if estimate.files is None else estimate.files)
+    )
+
+
+def _without_idle_couplings(estimate: Estimate) -> Estimate:
+    """With plain words where the data rule a coupling out. Those are searched faster."""
+    form = estimate.form
+    columns = (form.columns[number] for number in form.unknowns.column)
+    coupled = {
+        column.name[0]
+        for column, width in zip(columns, estimate.widths, strict=True)
+        if column.kind == "coupling" and width > _LEAST_COUPLING
+    }
+    elements = tuple(each._replace(coupled=k in coupled) for k, each in enumerate(form.elements))
+    plain = estimate.as_form(replace(form, elements=elements))
+    widths = plain.form.carried_over(form, estimate.widths, plain.widths)
+    return plain._replace(widths=widths, noise=estimate.noise)
 
 
 def _with_terms(estimate: Estimate, terms: int) -> Estimate:
     return estimate.as_form(replace(estimate.form, terms=terms))
 
 
-def _sampled(sweep: Sweep, form: Form, count: int) -> Branch:
+def sampled(sweep: Sweep, form: Form, count: int) -> Branch:
     """About as many rows as `count` frequencies have, if every state is measured at each."""
     measured, states = np.unique(sweep.frequency, return_counts=True)
     count = min(count * max(1, len(sweep.states) // states.max()), len(measured))

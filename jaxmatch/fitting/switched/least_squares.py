@@ -2,7 +2,8 @@
 
 The widths follow MacKay's evidence rule (Neural Computation 4, 1992), so a term that the data do
 not ask for fades away. Rows far from the fit count for less, as under Cauchy noise: a bad file, or
-a resonance that the fit has not found yet, then cannot pull it.
+a resonance that the fit has not found yet, then cannot pull it. The errors of single files are
+unknowns too, which are eliminated from the equations.
 """
 
 from collections.abc import Iterator
@@ -13,11 +14,18 @@ import numpy as np
 from scipy import linalg
 
 from jaxmatch.fitting.core.damping import Linearised, Schedule, levenberg_marquardt
-from jaxmatch.fitting.core.noise import asymmetry, power
+from jaxmatch.fitting.core.noise import asymmetry, power, unit_noise
+from jaxmatch.fitting.core.sweeps import state_numbers
+from jaxmatch.fitting.switched.file_errors import (
+    FileEquations,
+    error_shapes,
+    file_equations,
+    without_errors,
+)
 from jaxmatch.fitting.switched.network import HELD, Form, SolvedNetwork, matrices, outputs
 from jaxmatch.measurements import Sweep
 
-_ROWS_AT_ONCE = 600
+_ROWS_AT_ONCE, _FEWEST_FREQUENCIES = 600, 4
 _DAMPING = Schedule(first=1e-6, down=10, up=10, retry=1e-7)
 # A row counts half if its mean square error is this many times the usual one.
 _OUTLYING = 12.0
@@ -25,6 +33,11 @@ _OUTLYING = 12.0
 _LEAST_NOISE = 2e-6
 # A prior that shrank to nothing could never grow again, and would claim to know its terms.
 _NARROWEST = 0.03
+# The table of frequencies by files may have so many places for each row.
+_SPARSEST = 3
+# Enough to tell how much of the files' errors the network could take on itself.
+_DRAWS = 4
+_REWEIGHTINGS = 3
 
 
 class Estimate(NamedTuple):
@@ -32,7 +45,8 @@ class Estimate(NamedTuple):
 
     Attributes:
         noise: The usual RMS residual of the rows that were fitted.
-        redundancy: How many rows are worth one, if a file's errors repeat along its frequencies.
+        redundancy: How many rows are worth one, if a misfit repeats along a file's frequencies.
+        files: The prior σ of each of the `error_shapes`, if the files may have such errors.
     """
 
     form: Form
@@ -40,10 +54,13 @@ class Estimate(NamedTuple):
     widths: np.ndarray
     noise: float = np.inf
     redundancy: float = 1.0
+    files: np.ndarray | None = None
 
     def as_form(self, form: Form) -> "Estimate":
-        """A start for a form with the same elements."""
-        return Estimate(form, form.carried_over(self.form, self.solution), form.unknowns.width)
+        """A start for a form with the same roles, whose priors are still to be learnt."""
+        widths = form.unknowns.width
+        solution = form.carried_over(self.form, self.solution, 0j * widths)
+        return Estimate(form, solution, widths, files=self.files)
 
 
 # An estimate with its residuals.
@@ -64,17 +81,31 @@ class Branch:
         frequency: `(F,)`.
         used: `(F, M)`: false for padding.
         measured: `(F, M, 3)`: the `outputs`.
+        by_file: Whether each column is one file. Scattered rows are packed instead.
     """
 
     def __init__(self, sweep: Sweep, form: Form) -> None:
-        self.frequency, counts = np.unique(sweep.frequency, return_counts=True)
-        self.sweep, self.used = sweep, np.arange(counts.max()) < counts[:, None]
-        self._rows = np.zeros(self.used.shape, int)
-        self._rows[self.used] = np.argsort(sweep.frequency, kind="stable")
+        self.frequency, place = np.unique(sweep.frequency, return_inverse=True)
+        states = state_numbers(sweep)
+        repeat = _earlier_copies(place * len(sweep) + states)
+        file = np.unique(repeat * len(sweep) + states, return_inverse=True)[1]
+        self.by_file = len(self.frequency) * (file.max() + 1) <= _SPARSEST * len(sweep)
+        column = file if self.by_file else _earlier_copies(place)
+        self._rows = np.zeros((len(self.frequency), column.max() + 1), int)
+        self.sweep, self.used, self._form = sweep, self._rows > 0, form
+        self._rows[place, column], self.used[place, column] = np.arange(len(sweep)), True
         self.measured = outputs(sweep.s)[self._rows]
         self._features = form.features(sweep.controls)[self._rows]
         # With few states a fit can follow the noise, which still shows between S12 and S21.
         self._least_noise = max(0.9 * asymmetry(sweep.s, robust=True), _LEAST_NOISE)
+
+    def shapes(
+        self, s: np.ndarray, widths: np.ndarray | float = 1.0, part: slice = slice(None)
+    ) -> np.ndarray:
+        """The `error_shapes` of the model's outputs `s`, at a part of the frequencies."""
+        frequency, band, delays = self.frequency[part], self._form.band, self._form.delays
+        turns = None if delays.seconds is None else delays.turns(frequency, band)
+        return error_shapes(s, frequency / band[1], turns, widths)
 
     def by_row(self, table: np.ndarray) -> np.ndarray:
         """Values `(F, M, ...)` in the order of the sweep, `(N, ...)`."""
@@ -82,7 +113,10 @@ class Branch:
 
     def solved(self, estimate: Estimate) -> Iterator[tuple[slice, SolvedNetwork]]:
         """A few frequencies at a time, which stay in the cache."""
-        form, step = estimate.form, max(1, _ROWS_AT_ONCE // (10 + self.used.shape[1]))
+        form, step = (
+            estimate.form,
+            max(_FEWEST_FREQUENCIES, _ROWS_AT_ONCE // (10 + self.used.shape[1])),
+        )
         for start in range(0, len(self.frequency), step):
             part = slice(start, start + step)
             yield part, form.solve(estimate.solution, self.frequency[part], self._features[part])
@@ -91,30 +125,56 @@ class Branch:
         """The model's outputs less the measured ones, `(F, M, 3)`."""
         return np.concatenate([each.s for _, each in self.solved(estimate)]) - self.measured
 
-    def residual_sweep(self, estimate: Estimate) -> Sweep:
-        """The model's S less the measured one."""
-        model = matrices(self.by_row(self.residuals(estimate) + self.measured))
+    def cleaned(self, estimate: Estimate, residuals: np.ndarray) -> tuple[np.ndarray, float]:
+        """Residuals without their files' own errors, and the prior's penalty on those."""
+        clean, penalty = residuals, 0.0
+        if estimate.files is not None and self.by_file:
+            shapes = self.shapes(residuals + self.measured, estimate.files)
+            for _ in range(_REWEIGHTINGS):
+                weights = self.weights(clean)[0] / estimate.redundancy
+                clean, penalty = without_errors(shapes, residuals, weights)
+        return clean, penalty
+
+    def as_sweep(self, residuals: np.ndarray) -> Sweep:
+        """Residuals `(F, M, 3)` as errors in S, with what S12 and S21 differ by."""
+        model = matrices(self.by_row(residuals + self.measured))
         return replace(self.sweep, s=model - self.sweep.s)
+
+    def residual_sweep(self, estimate: Estimate) -> Sweep:
+        """The model's S less the measured one, without the files' own errors."""
+        return self.as_sweep(self.cleaned(estimate, self.residuals(estimate))[0])
 
     def equations(self, estimate: Estimate, weights: np.ndarray) -> NormalEquations:
         """The normal equations, with `weights` `(F, M)` on the rows' squared residuals."""
-        form = estimate.form
+        return _reduced(*self._joint_equations(estimate, weights))
+
+    def _joint_equations(
+        self, estimate: Estimate, weights: np.ndarray
+    ) -> tuple[NormalEquations, FileEquations | None]:
+        form, weights = estimate.form, weights / estimate.redundancy
         column, term = form.unknowns[:2]
         basis = form.basis(self.frequency, 2 * form.terms - 1)
-        size = column[-1] + 1
+        size, errors = column[-1] + 1, []
         moments, vector = np.zeros((len(basis.T), 2 * size * size)), np.zeros((form.terms, size))
+        files, shapes, cross = estimate.files if self.by_file else None, [], 0
         for part, network in self.solved(estimate):
-            root = np.sqrt(weights[part] / estimate.redundancy)[..., None]
-            jacobian = (network.jacobian() * root[..., None]).reshape(len(root), -1, size)
-            residuals = ((network.s - self.measured[part]) * root).reshape(len(root), -1, 1)
-            adjoint = jacobian.conj().swapaxes(1, 2)
-            moments += basis[part].T @ (adjoint @ jacobian).reshape(len(root), -1).view(float)
-            vector = vector + basis[part, : form.terms].T @ (adjoint @ residuals)[..., 0]
-        # The product of two Chebyshev polynomials is the mean of two others.
-        table, pairs = moments.view(complex).ravel(), column[:, None] * size + column[None]
-        orders = term[:, None] + term[None], abs(term[:, None] - term[None])
-        matrix = sum(table[order * size**2 + pairs] for order in orders) / 2
-        return NormalEquations(np.asarray(matrix), vector[term, column])
+            root = np.sqrt(weights[part])[..., None]
+            jacobian = network.jacobian()
+            jacobian *= root[..., None]
+            errors.append((network.s - self.measured[part]) * root)
+            flat = jacobian.reshape(len(root), -1, size)
+            adjoint = flat.conj().swapaxes(1, 2)
+            moments += basis[part].T @ (adjoint @ flat).reshape(len(root), -1).view(float)
+            gradients = (adjoint @ errors[-1].reshape(len(root), -1, 1))[..., 0]
+            vector = vector + basis[part, : form.terms].T @ gradients
+            if files is not None:
+                shapes.append(self.shapes(network.s, files, part) * root.swapaxes(0, 1)[..., None])
+                cross += _by_file(shapes[-1], basis[part, : form.terms], jacobian)
+        own = NormalEquations(_from_moments(moments, column, term), vector[term, column])
+        if files is None:
+            return own, None
+        cross = np.asarray(cross)[..., term, column]
+        return own, file_equations(np.hstack(shapes), np.vstack(errors), cross, files)
 
     def weights(
         self, residuals: np.ndarray, noise: float | None = None
@@ -134,9 +194,13 @@ class Branch:
 
         def linearise(point: _Point) -> Linearised[_Point]:
             given, residuals = point
-            weights, noise = self.weights(residuals)
-            equations = self.equations(given, weights)
-            at = given._replace(widths=_learnt_widths(given, equations)) if learn else given
+            weights, noise = self.weights(self.cleaned(given, residuals)[0])
+            own, files = self._joint_equations(given, weights)
+            at, equations = given, _reduced(own, files)
+            if learn and files and given.redundancy == 1:
+                files = files.learnt(*_step_and_draws(given, equations))
+                at, equations = at._replace(files=files and files.widths), _reduced(own, files)
+            at = at._replace(widths=_learnt_widths(at, equations)) if learn else at
             loss = self.loss(at, residuals, noise)
 
             def tried(trial: Estimate) -> tuple[_Point, float]:
@@ -157,7 +221,7 @@ class Branch:
 
         start = estimate, self.residuals(estimate)
         estimate, residuals = levenberg_marquardt(linearise, start, steps, _DAMPING)
-        return estimate._replace(noise=self.weights(residuals)[1])
+        return estimate._replace(noise=self.weights(self.cleaned(estimate, residuals)[0])[1])
 
     def determined(self, estimate: Estimate) -> float:
         """How many of the unknowns the data determine, rather than the priors."""
@@ -167,18 +231,16 @@ class Branch:
 
     def loss(self, estimate: Estimate, residuals: np.ndarray, noise: float) -> float:
         """Σ 3c ln(1 + mean|r|² / cσ²) / redundancy + Σ|unknown / width|², for c = `_OUTLYING`."""
+        residuals, penalty = self.cleaned(estimate, residuals)
         squares = power(residuals, -1)[self.used] / noise**2
         misfit = 3 * _OUTLYING * np.log1p(squares / _OUTLYING).sum() / estimate.redundancy
-        return float(misfit + np.sum(abs(estimate.solution / estimate.widths) ** 2))
+        return float(misfit + penalty + np.sum(abs(estimate.solution / estimate.widths) ** 2))
 
 
 def stepped(estimate: Estimate, equations: NormalEquations, damping: float = 0.0) -> Estimate:
     """After a Gauss-Newton step, x − (JᴴJ + P)⁻¹ (Jᴴr + P x), with the priors' precision P."""
-    widths = estimate.widths
-    gradient = widths * equations.vector + estimate.solution / widths
-    factor = _factor(widths, equations.matrix, damping)
-    step = widths * linalg.cho_solve((factor, False), gradient, False, False)
-    return estimate._replace(solution=estimate.solution - step)
+    step = _step(estimate, equations, _factor(estimate.widths, equations.matrix, damping))
+    return estimate._replace(solution=estimate.solution + step)
 
 
 def posterior_root(widths: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -188,10 +250,62 @@ def posterior_root(widths: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def _factor(widths: np.ndarray, matrix: np.ndarray, damping: float) -> np.ndarray:
     """Cholesky's of the precision, in units of the priors' widths."""
-    scaled = matrix * np.outer(widths, widths)
+    # In Fortran's order, which LAPACK would otherwise copy it to.
+    scaled = np.multiply(matrix, widths[:, None], order="F")
+    scaled *= widths
     diagonal = np.diag_indices(len(widths))
     scaled[diagonal] = scaled[diagonal].real * (1 + damping + 1e-12) + 1
-    return linalg.cholesky(scaled, check_finite=False)
+    return linalg.cholesky(scaled, overwrite_a=True, check_finite=False)
+
+
+def _earlier_copies(values: np.ndarray) -> np.ndarray:
+    """For each value, how often it has come before."""
+    order = np.argsort(values, kind="stable")
+    return (np.arange(len(values)) - np.searchsorted(values[order], values[order]))[order.argsort()]
+
+
+def _from_moments(moments: np.ndarray, column: np.ndarray, term: np.ndarray) -> np.ndarray:
+    """JᴴJ, from the columns' own summed under each Chebyshev polynomial.
+
+    The product of two of those polynomials is the mean of two others.
+    """
+    size = column[-1] + 1
+    halves = moments.view(complex).reshape(-1, size, size) / 2
+    matrix = np.empty((len(term), len(term)), complex, order="F")
+    for own in np.unique(term):
+        others, chosen = np.arange(term.max() + 1), column[term == own]
+        block = halves[own + others][..., chosen] + halves[abs(own - others)][..., chosen]
+        matrix[:, term == own] = block[term, column]
+    return matrix
+
+
+def _by_file(shapes: np.ndarray, basis: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
+    """ΦᴴJ of each file under each Chebyshev polynomial, `(M, q, terms, columns)`."""
+    files, size = len(shapes), jacobian.shape[-1]
+    series = (shapes.conj()[..., None] * basis[:, None, None]).reshape(files, 3 * len(basis), -1)
+    products = series.swapaxes(1, 2) @ jacobian.swapaxes(0, 1).reshape(files, -1, size)
+    return products.reshape(files, shapes.shape[-1], -1, size)
+
+
+def _reduced(own: NormalEquations, files: FileEquations | None) -> NormalEquations:
+    """The network's equations, with any errors of the files eliminated."""
+    if files is None:
+        return own
+    matrix, vector = files.absorbed()
+    return NormalEquations(own.matrix - matrix, own.vector - vector)
+
+
+def _step_and_draws(estimate: Estimate, equations: NormalEquations) -> tuple[np.ndarray, ...]:
+    """The Gauss-Newton step, and draws `(unknowns, draws)` from the posterior around its end."""
+    widths, factor = estimate.widths, _factor(estimate.widths, equations.matrix, 0.0)
+    noise = unit_noise(np.random.default_rng(0), len(widths), _DRAWS)
+    draws = widths[:, None] * linalg.solve_triangular(factor, noise, check_finite=False)
+    return _step(estimate, equations, factor), draws
+
+
+def _step(estimate: Estimate, equations: NormalEquations, factor: np.ndarray) -> np.ndarray:
+    gradient = estimate.widths * equations.vector + estimate.solution / estimate.widths
+    return -estimate.widths * linalg.cho_solve((factor, False), gradient, False, False)
 
 
 def _learnt_widths(estimate: Estimate, equations: NormalEquations) -> np.ndarray:

@@ -12,13 +12,15 @@ A word is first taken as one element. When it is `split`, each bit gets a port o
 entries are those of the word plus `strays`. A prior keeps the strays as small as the data allow.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
+from scipy.linalg import block_diag
 
+from jaxmatch.fitting.delays import Delays
 from jaxmatch.fitting.switched.elements import Element, Role
 from jaxmatch.models.series import to_unit
 
@@ -31,6 +33,8 @@ _VALUE_TERMS = 4
 HELD = 1e-9
 # Prior σ of the first term, before the data have their say.
 _WIDTHS = {"shared": 3.0, "stray": 0.02, "value": 0.3, "anchor": HELD}
+# The same of the coupling between parts that are one, two, and more bits apart.
+_COUPLINGS = (0.05, 0.02, 0.01)
 
 
 def outputs(s: np.ndarray) -> np.ndarray:
@@ -41,6 +45,20 @@ def outputs(s: np.ndarray) -> np.ndarray:
 def matrices(values: np.ndarray) -> np.ndarray:
     """The inverse of `outputs`."""
     return (values / _COUNTS)[..., [[0, 1], [1, 2]]]
+
+
+class Column(NamedTuple):
+    """An entry of the network or a value, as a series of so many `terms` in frequency.
+
+    Among those of its `kind` it has a `name`, and shares its prior with a `group`. The prior σ of
+    its first term starts at `width`.
+    """
+
+    kind: str
+    name: tuple
+    group: tuple
+    terms: int
+    width: float
 
 
 class Unknowns(NamedTuple):
@@ -57,12 +75,16 @@ class Unknowns(NamedTuple):
 
 @dataclass(frozen=True)
 class Form:
-    """A branch's elements, its band, and how many Chebyshev terms follow the frequency."""
+    """A branch's elements, its band, and how many Chebyshev terms follow the frequency.
+
+    The `delays` have been taken out of the sweep.
+    """
 
     elements: tuple[Element, ...]
     band: tuple[float, float]
     terms: int = 1
     split: bool = False
+    delays: Delays = field(default_factory=Delays)
 
     @cached_property
     def active(self) -> list[tuple[int, Element]]:
@@ -72,23 +94,19 @@ class Form:
     @cached_property
     def owners(self) -> np.ndarray:
         """For each port, the port that it is part of while no word is split."""
-        counts = [each.size if self._splits(each) else 1 for _, each in self.active]
+        counts = [each.bits if self._splits(each) else 1 for _, each in self.active]
         return np.repeat(np.arange(2 + len(counts)), [1, 1, *counts])
 
     @cached_property
     def feature_ports(self) -> np.ndarray:
-        """For each feature, the elements' port that it acts on."""
-        ports: list[int] = []
-        for _, each in self.active:
-            first = ports[-1] + 1 if ports else 0
-            ports += [first + k * self._splits(each) for k in range(each.size)]
-        return np.array(ports, int)
+        """Which of the elements' ports each feature acts on, `(K, ports)`."""
+        blocks = [e.ports if self.split else e.ports.sum(1, keepdims=True) for _, e in self.active]
+        return block_diag(np.zeros((0, 0)), *blocks)
 
     @cached_property
     def guess(self) -> np.ndarray:
         """Each feature's value before any is fitted."""
-        parts = [(np.arange(e.size) == 0) | (e.role is Role.WORD) for _, e in self.active]
-        return np.concatenate([[], *parts])
+        return np.concatenate([[], *(np.arange(e.size) < max(e.bits, 1) for _, e in self.active)])
 
     @cached_property
     def resistors(self) -> np.ndarray:
@@ -109,34 +127,43 @@ class Form:
         return first[kept], second[kept]
 
     @cached_property
-    def unknowns(self) -> Unknowns:
-        """In the order of the columns: shared entries, values, strays."""
-        columns: list[tuple[str, tuple, int]] = [
-            ("shared", (int(a < 2) + int(b < 2),), self.terms)
+    def columns(self) -> list[Column]:
+        """Those of the Jacobian: shared entries, values, strays."""
+        columns = [
+            Column("shared", (a, b), (int(a < 2) + int(b < 2),), self.terms, _WIDTHS["shared"])
             for a, b in zip(*self.shared, strict=True)
         ]
         for k, each in self.active:
             smooth = each.role is Role.SMOOTH
             # A bit's strays can stand for any change in its value.
-            terms = 1 if each.role is Role.WORD and each.size > 1 else min(self.terms, _VALUE_TERMS)
-            columns += [
-                ("anchor" if n in each.anchors else "value", (k, (n + 1) // 2 * smooth), terms)
-                for n in range(each.size)
-            ]
+            terms = 1 if each.bits > 1 else min(self.terms, _VALUE_TERMS)
+            for n in range(each.size - len(each.pairs)):
+                kind = "anchor" if n in each.anchors else "value"
+                columns.append(
+                    Column(kind, (k, n), (k, (n + 1) // 2 * smooth), terms, _WIDTHS[kind])
+                )
+            for a, b in each.pairs:
+                apart = min(b - a, len(_COUPLINGS))
+                columns.append(Column("coupling", (k, a, b), (k, apart), 1, _COUPLINGS[apart - 1]))
         inner = _VALUE_TERMS + self.terms // 4
         for a, b in zip(*self.strays, strict=True):
-            place = (max(self.owners[a], 1), self.owners[b], a == b)
-            columns.append(("stray", place, self.terms if a < 2 else min(self.terms, inner)))
+            group = (max(self.owners[a], 1), self.owners[b], a == b)
+            terms = self.terms if a < 2 else min(self.terms, inner)
+            columns.append(Column("stray", (a, b), group, terms, _WIDTHS["stray"]))
+        return columns
+
+    @cached_property
+    def unknowns(self) -> Unknowns:
+        """Each column's terms, in the order of the columns."""
         groups: dict[tuple, int] = {}
-        rows = [
-            (column, term, groups.setdefault((kind, place, term), len(groups)), _WIDTHS[kind])
-            for column, (kind, place, terms) in enumerate(columns)
-            for term in range(terms)
-        ]
-        column, term, group, width = map(np.array, zip(*rows, strict=True))
-        # A value that could follow the frequency freely would do the strays' work, badly.
-        steady = np.where((width == _WIDTHS["value"]) & (term > 0), 0.01, 1)
-        return Unknowns(column, term, group, width * steady * 0.5**term)
+        rows = []
+        for number, (kind, _, place, terms, width) in enumerate(self.columns):
+            for term in range(terms):
+                # A value that could follow the frequency freely would do the strays' work, badly.
+                steady = 0.01 if kind == "value" and term else 1
+                group = groups.setdefault((kind, place, term), len(groups))
+                rows.append((number, term, group, width * steady * 0.5**term))
+        return Unknowns(*map(np.array, zip(*rows, strict=True)))
 
     def series(self, solution: np.ndarray) -> np.ndarray:
         """A vector of the unknowns as `(terms, columns)`."""
@@ -144,12 +171,14 @@ class Form:
         table[self.unknowns.term, self.unknowns.column] = solution
         return table
 
-    def carried_over(self, other: "Form", solution: np.ndarray) -> np.ndarray:
-        """The solution of a form with the same elements, as a start for this one."""
-        table, given = self.series(np.zeros(len(self.unknowns.term))), other.series(solution)
-        terms, columns = np.minimum(table.shape, given.shape)
-        table[:terms, :columns] = given[:terms, :columns]
-        return table[self.unknowns.term, self.unknowns.column]
+    def carried_over(self, other: "Form", values: np.ndarray, new: np.ndarray) -> np.ndarray:
+        """`values` of another form's unknowns, for this form's. The rest are taken from `new`."""
+        known = dict(zip(other._names, values, strict=True))
+        return np.array([known.get(*each) for each in zip(self._names, new, strict=True)])
+
+    @cached_property
+    def _names(self) -> list[tuple]:
+        return [(each.kind, each.name, term) for each in self.columns for term in range(each.terms)]
 
     def parts(self, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matrix `(..., N, N)`, and what each feature's value has beyond its guess."""
@@ -175,7 +204,7 @@ class Form:
         matrix, values = self.parts(self.basis(frequency) @ self.series(solution))
         ports = len(self.resistors)
         scaled = features * (2j * frequency / sum(self.band))[:, None, None]
-        x = (scaled * (self.guess + values)[:, None]) @ np.eye(ports)[self.feature_ports]
+        x = (scaled * (self.guess + values)[:, None]) @ self.feature_ports
         x = (x - self.resistors)[..., None]
         inner, coupling = matrix[:, None, 2:, 2:], matrix[:, None, 2:, :2]
         system = x * inner
@@ -214,7 +243,7 @@ class SolvedNetwork(NamedTuple):
         form, shape = self.form, self.s.shape[:2]
         waves = np.concatenate([np.broadcast_to(np.eye(2), (*shape, 2, 2)), -self.currents], -1)
         summed = waves @ np.eye(form.owners[-1] + 1)[form.owners]
-        values = self.by_element()[..., form.feature_ports] * self.scaled[:, :, None]
+        values = np.tensordot(self.by_element(), form.feature_ports.T, 1) * self.scaled[:, :, None]
         parts = _by_entry(summed, *form.shared), values, _by_entry(waves, *form.strays)
         return np.concatenate(parts, axis=-1)
 

@@ -56,15 +56,20 @@ def likely_roles(sweep: Sweep, domain: Domain) -> list[RoleFit]:
     for _ in range(2):
         # Short controls first: while a selector is mistaken, nothing else can be told.
         for k in np.argsort([len(each.levels or ()) for each in domain.controls], kind="stable"):
-            for role in options[k]:
-                elements = (*best.elements[:k], Element(domain.controls[k], role))
-                elements += best.elements[k + 1 :]
+            candidates = [Element(domain.controls[k], role) for role in options[k]]
+            for element in [*candidates, candidates[0]._replace(coupled=True)]:
+                # A word that has lost may have done so because its parts couple.
+                if element.coupled and (element.bits < 2 or best.elements[k].role is Role.WORD):
+                    continue
+                elements = (*best.elements[:k], element, *best.elements[k + 1 :])
                 if elements not in tried and _can_be_tested(elements, domain, len(states)):
                     tried[elements] = _fit_roles(elements, near, domain, frequency)
                     if tried[elements].error < _CLEAR_GAIN * best.error:
                         best = tried[elements]
     close = [
-        each for each in tried.values() if each is not best and each.error < _CLOSE * best.error
+        each
+        for each in tried.values()
+        if _roles(each) != _roles(best) and each.error < _CLOSE * best.error
     ]
     chosen = [best, *sorted(close, key=lambda each: each.error)[:1]]
     return [_well_damped(each, near, domain) for each in chosen]
@@ -74,6 +79,10 @@ def branches_of(elements: tuple[Element, ...], sweep: Sweep) -> list[Sweep]:
     """The rows of each branch."""
     numbers = branch_numbers(elements, sweep.controls)
     return [sweep[numbers == number] for number in range(branch_count(elements))]
+
+
+def _roles(fit: RoleFit) -> list[Role]:
+    return [each.role for each in fit.elements]
 
 
 def _can_be_tested(elements: tuple[Element, ...], domain: Domain, states: int) -> bool:

@@ -6,14 +6,18 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxmatch.fitting.core.folds import state_folds
-from jaxmatch.fitting.core.noise import power, unit_noise
-from jaxmatch.fitting.core.sweeps import joined, thinned
+from jaxmatch.fitting.core.noise import noise_level, power, rms, unit_noise
+from jaxmatch.fitting.core.sweeps import joined
+from jaxmatch.fitting.switched.file_errors import without_errors
+from jaxmatch.fitting.switched.growth import sampled
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate, posterior_root
 from jaxmatch.fitting.switched.network import Form, matrices
 from jaxmatch.measurements import Sweep
 
 DRAWS = 8
-_MOST_ROWS = 30_000
+_MOST_ROWS, _FEWEST_FREQUENCIES = 30_000, 101
+# A misfit under this share of the noise's power would not be noticed.
+_UNNOTICED = 0.1
 # The prior σ of a value that was never seen, in units of the guess at it.
 _UNSEEN = 30.0
 
@@ -27,6 +31,8 @@ class Validation(NamedTuple):
         variance: `(N,)`: how much of each of those errors' mean square the posterior predicts.
         unexplained: Those errors, shrunk to the part that it does not predict.
         deviations: `(DRAWS, unknowns)`: how far the unknowns may be off.
+        file_error: The RMS of the files' own errors, which all the errors above are without.
+        hidden: The most of that which may be the model's misfit instead.
     """
 
     residuals: Sweep
@@ -34,6 +40,8 @@ class Validation(NamedTuple):
     variance: np.ndarray
     unexplained: Sweep
     deviations: np.ndarray
+    file_error: float
+    hidden: float
 
 
 def validate(sweep: Sweep, estimate: Estimate) -> Validation:
@@ -42,21 +50,30 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     Without a fold's rows, the covariance is Σ = (JᴴJ of the other rows + the priors' precision)⁻¹,
     and the unknowns move by Σ Jᴴr of the fold's rows.
     """
-    form, sweep = estimate.form, thinned(sweep, _MOST_ROWS)
-    whole, fold_of = Branch(sweep, form), state_folds(sweep)
-    noise = whole.weights(whole.residuals(estimate))[1]
+    form = estimate.form
+    whole = sampled(sweep, form, max(_FEWEST_FREQUENCIES, _MOST_ROWS // len(sweep.states)))
+    sweep, raw = whole.sweep, whole.residuals(estimate)
+    clean, fold_of = whole.cleaned(estimate, raw)[0], state_folds(sweep)
+    noise = whole.weights(clean)[1]
     folds = [Branch(sweep[fold_of == n], form) for n in np.unique(fold_of)]
-    parts = [f.equations(estimate, f.weights(f.residuals(estimate), noise)[0]) for f in folds]
-    information = np.sum([part.matrix for part in parts], axis=0)
+    weights = [f.weights(f.cleaned(estimate, f.residuals(estimate))[0], noise)[0] for f in folds]
+    parts = [fold.equations(estimate, own) for fold, own in zip(folds, weights, strict=True)]
+    information = sum(part.matrix for part in parts)
 
-    errors, variances = [], []
-    for fold, part in zip(folds, parts, strict=True):
+    errors, variances, in_full = [], [], []
+    for fold, part, own in zip(folds, parts, weights, strict=True):
         root = posterior_root(estimate.widths, information - part.matrix)
         step = root @ (part.vector.conj() @ root).conj()
         changes = _changes(fold, estimate, np.vstack([step, _draws(root)]))
-        own = fold.residual_sweep(estimate)
-        errors.append(replace(own, s=_at_most(own.s + changes[:, 0], 2)))
-        variances.append(power(changes[:, 1:]).mean(axis=1))
+        residuals_here = fold.residuals(estimate)
+        changes[..., 0] += residuals_here
+        in_full.append(_variance(fold, changes[..., 1:]))
+        if estimate.files is not None and fold.by_file:
+            shapes = fold.shapes(residuals_here + fold.measured, estimate.files)
+            changes = without_errors(shapes, changes, own / estimate.redundancy)[0]
+        found = fold.as_sweep(changes[..., 0])
+        errors.append(replace(found, s=_at_most(found.s, 2)))
+        variances.append(_variance(fold, changes[..., 1:]))
     held_out, variance = joined(errors), np.concatenate(variances)
     inflation = _inflation(power(held_out.s) - noise**2, variance, noise)
     share = noise**2 / (noise**2 + inflation * variance)
@@ -67,8 +84,15 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
     # A posterior that is too narrow is so unevenly, and the worst words need more than the mean.
     deviations = _draws(posterior_root(widths, information)) * np.sqrt(3 * inflation - 2)
-    residuals = whole.residual_sweep(estimate)
-    return Validation(residuals, held_out, inflation * variance, unexplained, deviations)
+    residuals, file_error = whole.as_sweep(clean), rms(matrices(whole.by_row(raw - clean)))
+    # An error of the model shows in the residuals by the share that no error of a file resembles.
+    shown = float(np.clip(np.median(variance / np.concatenate(in_full).clip(1e-30)), 1e-6, 1))
+    least = min(noise_level(residuals), rms(residuals.s)) ** 2
+    misfit = max(rms(residuals.s) ** 2 - least, _UNNOTICED * least)
+    hidden = min(file_error, np.sqrt(misfit * (1 - shown) / shown))
+    return Validation(
+        residuals, held_out, inflation * variance, unexplained, deviations, file_error, hidden
+    )
 
 
 def unseen_features(form: Form, states: np.ndarray) -> np.ndarray:
@@ -85,15 +109,20 @@ def _draws(root: np.ndarray) -> np.ndarray:
 
 
 def _changes(branch: Branch, estimate: Estimate, steps: np.ndarray) -> np.ndarray:
-    """What each step does to S, to first order: `(N, steps, 2, 2)`, in the sweep's order."""
+    """What each step does to the outputs, to first order: `(F, M, 3, steps)`."""
     form, parts = estimate.form, []
     series = np.stack([form.series(step) for step in steps], axis=-1)
     for part, network in branch.solved(estimate):
         columns = np.tensordot(form.basis(branch.frequency[part]), series, 1)
         jacobian = network.jacobian()
         moved = jacobian.reshape(len(jacobian), -1, jacobian.shape[-1]) @ columns
-        parts.append(matrices(moved.reshape(*jacobian.shape[:3], -1).swapaxes(-1, -2)))
-    return branch.by_row(np.concatenate(parts))
+        parts.append(moved.reshape(*jacobian.shape[:3], -1))
+    return np.concatenate(parts)
+
+
+def _variance(branch: Branch, changes: np.ndarray) -> np.ndarray:
+    """The mean square in S of such changes, `(N,)`, in the sweep's order."""
+    return power(matrices(branch.by_row(changes).swapaxes(1, 2))).mean(axis=1)
 
 
 def _inflation(excess: np.ndarray, variance: np.ndarray, noise: float) -> float:

@@ -83,8 +83,11 @@ def fit_table(job: Job) -> Fit:
                 variance[places] = np.outer(process.scales.reshape(-1, 4).mean(axis=1), shares)
         return variance[wanted]
 
-    errors = replace(sweep, s=left_out + predict(model, sweep.frequency, sweep.controls) - fitted)
-    evidence = Evidence(errors, 0.0, [errors], [posterior], growth=0.5, follows_frequency=False)
+    stored = predict(model, sweep.frequency, sweep.controls)
+    errors, own = (replace(sweep, s=s) for s in (left_out + stored - fitted, stored - sweep.s))
+    evidence = Evidence(
+        errors, 0.0, [errors, own], [posterior], growth=0.5, follows_frequency=False
+    )
     return Fit(model.replace(accuracy=assess(job, evidence)), final=True)
 
 

@@ -24,12 +24,19 @@ from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import real_array
 
 
-def terminated(m: Shaped[Pair, "n n P W"], x: Shaped[Pair, "V P"]) -> Shaped[Pair, "n-1 n-1 P V*W"]:
-    """M' of each network under each value. The value is the slower index of the result."""
-    x = jax.tree.map(lambda part: part.T[:, :, None], x)
-    m_rr, m_rk, m_kk = m[:-1, :-1, :, None], m[:-1, -1, :, None], m[-1, -1, :, None]
-    reduced = m_rr - m_rk[:, None] * m_rk[None] * (x / (x * m_kk + 1))[None, None]
-    return jax.tree.map(lambda part: part.reshape(*part.shape[:3], -1), reduced.stored())
+def terminated(
+    m: Shaped[Pair, "n n P W"], *ports: Shaped[Pair, "V P"]
+) -> Shaped[Pair, "r r P V*W"]:
+    """M' of each network under each value. The value is the slower index of the result.
+
+    Several `ports` are switched together: they are ended in turn, each by its own value.
+    """
+    m = m[:, :, :, None]
+    for values in ports:
+        x = jax.tree.map(lambda part: part.T[:, :, None], values)
+        m_rr, m_rk, m_kk = m[:-1, :-1], m[:-1, -1], m[-1, -1]
+        m = (m_rr - m_rk[:, None] * m_rk[None] * (x / (x * m_kk + 1))[None, None]).stored()
+    return jax.tree.map(lambda part: part.reshape(*part.shape[:3], -1), m)
 
 
 def leaf_powers(

@@ -1,8 +1,8 @@
 """Trying every word of a switched model, and choosing among the best.
 
 The words are numbered in a mixed radix, whose digits are the bits of the banks and the settings of
-the other controls. A block is a run of numbers that differ only in their lowest digits. Its words
-are the leaves of one `word_tree`.
+the other controls. A bank whose parts couple is one digit. A block is a run of numbers that differ
+only in their lowest digits. Its words are the leaves of one `word_tree`.
 """
 
 import math
@@ -126,13 +126,13 @@ class _Digit(NamedTuple):
 
     Attributes:
         control: The control's index.
-        port: The index of the element that it sets; None for a selector, which picks a network.
+        ports: The indices of the elements that it sets; none for a selector, which picks a network.
         settings: A setting of the control for each value of the digit.
         rank: Digits of lower rank are lower in a word's number.
     """
 
     control: int
-    port: int | None
+    ports: tuple[int, ...]
     settings: np.ndarray
     rank: int
 
@@ -154,16 +154,19 @@ class _Numbering:
         for k, control in enumerate(self.controls):
             port = sum(ports[:k])
             settings = np.array(control.levels or np.linspace(control.lower, control.upper, grid))
-            if ports[k] > 1:
+            if model.network.coupled[k]:
+                # It goes first, where the tree is still narrow.
+                elements.append(_Digit(k, tuple(range(port, port + ports[k])), settings, -1))
+            elif ports[k] > 1:
                 for bit, on in enumerate(bit_table(control).T):
                     elements.append(
-                        _Digit(k, port + bit, settings[[on.argmin(), on.argmax()]], bit)
+                        _Digit(k, (port + bit,), settings[[on.argmin(), on.argmax()]], bit)
                     )
             elif ports[k]:
-                elements.append(_Digit(k, port, settings, 1 + (len(settings) > 2)))
+                elements.append(_Digit(k, (port,), settings, 1 + (len(settings) > 2)))
             else:
                 # The last selector is the lowest digit of a branch's number.
-                selectors.insert(0, _Digit(k, None, settings, 0))
+                selectors.insert(0, _Digit(k, (), settings, 0))
         self.elements = sorted(elements, key=lambda digit: digit.rank)
         self.digits = self.elements + selectors
         self.sizes = [len(digit.settings) for digit in self.digits]
@@ -208,20 +211,20 @@ class _Tree(NamedTuple):
         problem: With the load and any target as the network sees them, `(P,)`.
         matrices: Each branch's M. From the last port: the load, unless the goal needs the wave
             that reaches it; the digits that are fixed in a block; the inner ones.
-        values: For each element's digit, its values x in each branch.
+        values: For each element's digit, the values x of its ports in each branch.
     """
 
     problem: Problem
     numbering: _Numbering
     matrices: Shaped[Pair, "branches n n P"]
-    values: list[Shaped[Pair, "branches V P"]]
+    values: list[list[Shaped[Pair, "branches V P"]]]
 
     @staticmethod
     def of(problem: Problem) -> "_Tree":
         model, frequency = _switched(problem), problem.frequency.reshape(-1)
         numbering = _Numbering(model, problem.points)
         order = numbering.elements[numbering.inner :] + numbering.elements[: numbering.inner]
-        ports = [2 + digit.port for digit in reversed(order) if digit.port is not None]
+        ports = [2 + port for digit in order for port in digit.ports][::-1]
         kept = np.array(
             [0, *ports, 1] if problem.goal.objective == "reflection" else [0, 1, *ports]
         )
@@ -234,16 +237,18 @@ class _Tree(NamedTuple):
         """What orders the words of the block from number `first` on, in parts end to end."""
         problem, numbering, inner = self.problem, self.numbering, self.numbering.inner
         branch = numbering.branch(first)
-        m, x = self.matrices[branch][..., None], [each[branch] for each in self.values]
+        m = self.matrices[branch][..., None]
+        x = [[port[branch] for port in digit] for digit in self.values]
         if problem.goal.objective == "reflection":
             m = terminated(m, -problem.load[None])
         for i in range(inner, len(x)):
-            m = terminated(m, x[i][numbering.digit(first, i)][None])
+            m = terminated(m, *(port[numbering.digit(first, i)][None] for port in x[i]))
         ends_in_bits = numbering.sizes[inner - _FUSED_BITS : inner] == [2] * _FUSED_BITS
         fused = _FUSED_BITS * (problem.goal == Goal() and inner >= _FUSED_FROM and ends_in_bits)
         for values in x[: inner - fused]:
-            m = terminated(m, values)
-        parts = leaf_powers(m, x[inner - fused : inner]) if fused else [_costs(problem, m)]
+            m = terminated(m, *values)
+        bits = [values[0] for values in x[inner - fused : inner]]
+        parts = leaf_powers(m, bits) if fused else [_costs(problem, m)]
         if not numbering.has_gaps:
             return parts
         words = numbering.settings(first + jnp.arange(numbering.block_length, dtype=jnp.int32))
@@ -259,17 +264,27 @@ def _switched(problem: Problem) -> SwitchedModel:
 
 def _values(
     model: SwitchedModel, digits: list[_Digit], frequency: Float[Array, " P"]
-) -> list[Shaped[Pair, "branches V P"]]:
+) -> list[list[Shaped[Pair, "branches V P"]]]:
     """Each digit's values x, from one call on settings that each move one digit."""
     sizes = [len(digit.settings) for digit in digits]
     ends, controls = np.cumsum(sizes), np.tile(model.domain.lower, (sum(sizes), 1))
     for digit, end in zip(digits, ends, strict=True):
         controls[end - len(digit.settings) : end, digit.control] = digit.settings
     every = model.network.terminations(model.domain, frequency[None], real_array(controls)[:, None])
-    own_port = np.repeat([digit.port for digit in digits], sizes).astype(int)
-    own = every[np.arange(len(controls)), :, :, own_port]
-    own = jax.tree.map(lambda part: part.transpose(2, 0, 1), own)
-    return [own[:, end - size : end] for end, size in zip(ends, sizes, strict=True)]
+    spans = [range(end - size, end) for end, size in zip(ends, sizes, strict=True)]
+    wanted = [
+        (row, port)
+        for d, span in zip(digits, spans, strict=True)
+        for port in d.ports
+        for row in span
+    ]
+    rows, ports = np.array(wanted, int).reshape(-1, 2).T
+    own = jax.tree.map(lambda part: part.transpose(2, 0, 1), every[rows, :, :, ports])
+    starts = np.cumsum([0] + [size * len(d.ports) for d, size in zip(digits, sizes, strict=True)])
+    return [
+        [own[:, first : first + size] for first in range(start, stop, size)]
+        for start, stop, size in zip(starts, starts[1:], sizes, strict=False)
+    ]
 
 
 def _without_cables(problem: Problem) -> Problem:
