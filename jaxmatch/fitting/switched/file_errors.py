@@ -62,14 +62,14 @@ def first_widths(shapes: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def without_errors(
     shapes: np.ndarray, residuals: np.ndarray, weights: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """Residuals `(F, M, 3, ...)` less Φ θ for the likeliest θ; and Σ|θ / λ|²."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """Residuals `(F, M, 3, ...)` less Φ θ for the likeliest θ; and θ / λ, `(M, q, ...)`."""
     shapes, by_file = shapes.reshape(len(shapes), -1, shapes.shape[-1]), residuals.swapaxes(0, 1)
     adjoint = _adjoint(shapes) * weights.T.repeat(3, axis=1)[:, None]
     projections = adjoint @ by_file.reshape(*shapes.shape[:2], -1)
     sizes = np.linalg.solve(adjoint @ shapes + np.eye(shapes.shape[-1]), projections)
     errors = (shapes @ sizes).reshape(by_file.shape).swapaxes(0, 1)
-    return residuals - errors, float(np.sum(abs(sizes) ** 2))
+    return residuals - errors, sizes
 
 
 class FileEquations(NamedTuple):
@@ -109,7 +109,9 @@ class FileEquations(NamedTuple):
                 covariance @ expected.cross, -1
             )
             determined = (1 - variances.mean(axis=0)).clip(1e-3)
-            gains = np.sqrt(power(covariance @ expected.vector, (0, 2)) / determined).clip(0.5, 2)
+            # What all files have in common belongs to the tuner.
+            scatter = np.var(covariance @ expected.vector, axis=(0, 2))
+            gains = np.sqrt(scatter / determined).clip(0.5, 2)
             # One at a time, since shapes that are alike share what is determined.
             if number >= _FIRST_UPDATES and determined.min() < _LEAST_DETERMINED:
                 gains[determined.argmin()] = 0

@@ -125,15 +125,15 @@ class Branch:
         """The model's outputs less the measured ones, `(F, M, 3)`."""
         return np.concatenate([each.s for _, each in self.solved(estimate)]) - self.measured
 
-    def cleaned(self, estimate: Estimate, residuals: np.ndarray) -> tuple[np.ndarray, float]:
-        """Residuals without their files' own errors, and the prior's penalty on those."""
-        clean, penalty = residuals, 0.0
+    def cleaned(self, estimate: Estimate, residuals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Residuals without their files' own errors; and those errors, in the priors' widths."""
+        clean, sizes = residuals, np.zeros(0)
         if estimate.files is not None and self.by_file:
             shapes = self.shapes(residuals + self.measured, estimate.files)
             for _ in range(_REWEIGHTINGS):
                 weights = self.weights(clean)[0] / estimate.redundancy
-                clean, penalty = without_errors(shapes, residuals, weights)
-        return clean, penalty
+                clean, sizes = without_errors(shapes, residuals, weights)
+        return clean, sizes
 
     def as_sweep(self, residuals: np.ndarray) -> Sweep:
         """Residuals `(F, M, 3)` as errors in S, with what S12 and S21 differ by."""
@@ -231,10 +231,12 @@ class Branch:
 
     def loss(self, estimate: Estimate, residuals: np.ndarray, noise: float) -> float:
         """Σ 3c ln(1 + mean|r|² / cσ²) / redundancy + Σ|unknown / width|², for c = `_OUTLYING`."""
-        residuals, penalty = self.cleaned(estimate, residuals)
+        residuals, sizes = self.cleaned(estimate, residuals)
         squares = power(residuals, -1)[self.used] / noise**2
         misfit = 3 * _OUTLYING * np.log1p(squares / _OUTLYING).sum() / estimate.redundancy
-        return float(misfit + penalty + np.sum(abs(estimate.solution / estimate.widths) ** 2))
+        return float(
+            misfit + np.sum(abs(np.append(estimate.solution / estimate.widths, sizes)) ** 2)
+        )
 
 
 def stepped(estimate: Estimate, equations: NormalEquations, damping: float = 0.0) -> Estimate:

@@ -34,7 +34,10 @@ def looks_switched(sweep: Sweep, domain: Domain) -> bool:
         return False
     top = full_frequencies(sweep)[-1]
     rows = sweep[sweep.frequency == top]
-    for screen in (screen_lumped, screen_warped):
+    # At one frequency a warp can stand in for any choice among a few parts, though not in a band.
+    chooses = any(2 < len(control.levels or ()) < FEWEST_WORDS for control in domain.controls)
+    warped = [] if chooses and is_large_bank(domain) else [screen_warped]
+    for screen in (screen_lumped, *warped):
         try:
             misfit = screen(rows, replace(domain, band=(top, top)))(np.ones(len(rows), bool))
         except Unsuited:

@@ -84,15 +84,30 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
     # A posterior that is too narrow is so unevenly, and the worst words need more than the mean.
     deviations = _draws(posterior_root(widths, information)) * np.sqrt(3 * inflation - 2)
-    residuals, file_error = whole.as_sweep(clean), rms(matrices(whole.by_row(raw - clean)))
-    # An error of the model shows in the residuals by the share that no error of a file resembles.
-    shown = float(np.clip(np.median(variance / np.concatenate(in_full).clip(1e-30)), 1e-6, 1))
-    least = min(noise_level(residuals), rms(residuals.s)) ** 2
-    misfit = max(rms(residuals.s) ** 2 - least, _UNNOTICED * least)
-    hidden = min(file_error, np.sqrt(misfit * (1 - shown) / shown))
-    return Validation(
-        residuals, held_out, inflation * variance, unexplained, deviations, file_error, hidden
-    )
+    shown = float(np.median(variance / np.concatenate(in_full).clip(1e-30)))
+    of_files = _file_errors(whole, estimate, raw, shown)
+    residuals = whole.as_sweep(clean)
+    return Validation(residuals, held_out, inflation * variance, unexplained, deviations, *of_files)
+
+
+def _file_errors(
+    branch: Branch, estimate: Estimate, residuals: np.ndarray, shown: float
+) -> tuple[float, float]:
+    """The RMS of the files' errors, and the most of it that may be the model's misfit instead.
+
+    That is what all files have in common. And since only a share of the power of a misfit is
+    `shown` once those errors are taken out, what is left bounds the rest of it.
+    """
+    clean, sizes = branch.cleaned(estimate, residuals)
+    if estimate.files is None or not sizes.size:
+        return 0.0, 0.0
+    common = branch.shapes(residuals + branch.measured, estimate.files) @ sizes.mean(axis=0).ravel()
+    errors = residuals - clean, common.swapaxes(0, 1)
+    size, in_common = (rms(matrices(branch.by_row(each))) for each in errors)
+    left = branch.as_sweep(clean)
+    noise = min(noise_level(left), rms(left.s))
+    misfit = max(rms(left.s) ** 2 - noise**2, _UNNOTICED * noise**2)
+    return size, min(size, np.sqrt(in_common**2 + misfit * max(1 / max(shown, 1e-6) - 1, 0)))
 
 
 def unseen_features(form: Form, states: np.ndarray) -> np.ndarray:
