@@ -17,17 +17,25 @@ PICTURES = (".png", ".pdf", ".svg")
 
 
 def run(options: Namespace) -> None:
-    check_outputs([options.plot], [Path(options.model)])
+    check_outputs([options.plot, options.coverage], [Path(options.model)])
     check_picture(options.plot)
+    check_picture(options.coverage, "--coverage")
+    if options.frequency and not options.coverage:
+        raise ValueError("--frequency is for --coverage")
     model = load_model(options.model)
     print_model(model)
     draw_error(model, options.plot)
+    if options.coverage:
+        # Imported late, as Matplotlib is slow to load.
+        from jaxmatch.cli.pictures import draw_coverage
+
+        draw_coverage(model, options)
 
 
-def check_picture(path: Path | None) -> None:
+def check_picture(path: Path | None, flag: str = "--plot") -> None:
     """Refuse, before any work, a picture that cannot be drawn."""
     if path and path.suffix.lower() not in PICTURES:
-        raise ValueError(f"--plot {path}: the name must end in {', '.join(PICTURES)}")
+        raise ValueError(f"{flag} {path}: the name must end in {', '.join(PICTURES)}")
 
 
 def write_picture(figure: "Figure", path: Path) -> None:

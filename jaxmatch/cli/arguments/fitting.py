@@ -42,3 +42,7 @@ def add_commands(commands: Commands) -> None:
     add = command(commands, "info", "describe a model file")
     add("model", help=MODEL_HELP)
     add("--plot", type=Path, metavar="FILE", help=ERROR_PLOT_HELP)
+    add("--coverage", type=Path, metavar="FILE", help="a picture to write of the best |Gamma| and "
+        "the least loss for every load")  # fmt: skip
+    add("--frequency", action="append", metavar="F", help="of --coverage; may be repeated "
+        "(default: the band's ends and middle)")  # fmt: skip

@@ -17,6 +17,8 @@ ROUNDING = 3e-7
 NEGLIGIBLE = 1e-5
 # Roughness above this is taken for a misfit, unless S12 and S21 differ as much.
 _LOUDEST_UNCONFIRMED_NOISE = 5e-3
+# About two σ of the ratio of two estimates of the noise, times the root of their rows.
+_SCATTER = 1.5
 
 
 def power(errors: np.ndarray, axis: int | tuple[int, ...] = (-2, -1)) -> np.ndarray:
@@ -104,6 +106,8 @@ def down_to_noise(residuals: Sweep, size: float, margin: float = 1.1) -> bool:
     noise = noise_level(residuals)
     if noise < ROUNDING and roughness(residuals) < _LOUDEST_UNCONFIRMED_NOISE:
         noise = roughness(residuals)  # Perhaps S12 was copied from S21.
+    # From a few rows, as at one frequency, both sizes scatter by more than the margin.
+    margin = max(margin, 1 + _SCATTER / math.sqrt(len(residuals)))
     return size < max(margin * noise + ROUNDING, NEGLIGIBLE)
 
 

@@ -30,8 +30,8 @@ _LARGEST = 0.05
 _MOST_STATES = 400
 # Quieter sweeps are taken to have this noise, which keeps the equations well conditioned.
 _LEAST_NOISE = 1e-4
-_FIRST_SIZE, _LEAST_SIZE = 0.01, 1e-7
-_LINEARISATIONS, _UPDATES = 3, 4
+_FIRST_SIZE, _LEAST_SIZE = 3e-3, 1e-7
+_LINEARISATIONS, _UPDATES = 4, 3
 
 
 class FileErrors(NamedTuple):

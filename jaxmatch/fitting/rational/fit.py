@@ -79,11 +79,6 @@ class _Candidate(NamedTuple):
     def unexplained(self) -> float:
         return validation.noise_of_fit(self.residuals.s, self.solution)
 
-    @property
-    def excess(self) -> float:
-        """The mean square of the residuals beyond the noise."""
-        return self.unexplained**2 - noise_level(self.residuals) ** 2
-
     def final(self) -> bool:
         return down_to_noise(self.residuals, self.unexplained)
 
@@ -135,25 +130,41 @@ def _with_file_errors(
 ) -> _Candidate:
     """The fit with an error for each file, if those explain nearly all of what it had left."""
 
-    def cleaned(fitted: _Candidate | None) -> _Candidate | None:
-        progress("looking for drift", 0, 1)
-        found = fitted and find_file_errors(fitted.form, fitted.solution, sweep)
-        again = fitted and found and _finish(fitted.form, found[1], found[0].cleaned)
-        return again._replace(files=found[0]) if again and found else None
+    def leaves(fitted: _Candidate, share: float) -> bool:
+        """Whether it has under this share of the plain fit's squared misfit."""
+        misfits = np.square([fitted.unexplained, plain.unexplained])
+        now, before = misfits - noise_level(plain.residuals) ** 2
+        return fitted.exact() or now < min(share * before, before)
 
     if plain.settled():
         return plain
-    best = cleaned(plain)
+    progress("looking for drift", 0, 1)
+    # A series that has bent to the files' errors needs a spare term to come free of them.
+    best = _cleaned(plain, sweep, 1) or _cleaned(plain, sweep, 2)
     # The form was chosen on data with those errors, so it is chosen again without them.
     for _ in range(2):
-        if not (best and best.files and best.excess < plain.excess / 2):
+        if not (best and best.files and leaves(best, 1 / 2)):
             break
-        again = cleaned(_search(form, best.files.cleaned, progress))
+        again = _search(form, best.files.cleaned, progress)
+        again = again and _cleaned(again, sweep)
         if again and (again.exact() or again.unexplained < best.unexplained):
             best = again
         if best is not again or best.exact():
             break
-    return best if best and (best.exact() or best.excess < plain.excess / 10) else plain
+    return best if best and leaves(best, 1 / 10) else plain
+
+
+def _cleaned(fitted: _Candidate, sweep: Sweep, more_terms: int = 0) -> _Candidate | None:
+    """The same form, fitted together with the errors of the files."""
+    form = fitted.form._replace(terms=fitted.form.terms + more_terms)
+    start = validation.carried_over(fitted.form, fitted.solution, form)
+    if form.terms >= len(np.unique(sweep.frequency)):
+        return None
+    if (found := find_file_errors(form, start, sweep)) is None:
+        return None
+    files, solution = found
+    again = _finish(form, solution, files.cleaned)
+    return again and again._replace(files=files)
 
 
 def _lumped_or_warped(

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.optimize import minimize
 
 from jaxmatch.domain import Domain
+from jaxmatch.fitting.core.noise import power
 from jaxmatch.fitting.core.sweeps import full_frequencies
 from jaxmatch.fitting.coverage import is_narrow
 from jaxmatch.fitting.rational.warps import WarpBasis
@@ -21,9 +22,12 @@ from jaxmatch.models.series import to_unit
 # The first is an imaginary rate, and the second a real one.
 _TURNS, _DECAYS = np.arange(0.5, 20, 0.25), np.arange(0.5, 4, 0.25)
 _FREQUENCIES = 5
+_REWEIGHTINGS = 2
 _MOST_STATES = 80
 # Rates must leave under this share of the lumped model's squared misfit.
 _MUST_GAIN = 0.25
+# The misfit that rules a rate out; finite, for the polishing.
+_ALIASED = 1e30
 
 
 def exponential_warps(sweep: Sweep, domain: Domain) -> tuple[WarpBasis, ...]:
@@ -37,7 +41,7 @@ def exponential_warps(sweep: Sweep, domain: Domain) -> tuple[WarpBasis, ...]:
 
     def misfit(rates: np.ndarray) -> np.ndarray:
         total = np.sum([_misfit(each, domain, rates) for each in samples], axis=0)
-        return total + np.any(rates.imag > fastest, axis=1)
+        return np.where(np.any(rates.imag > fastest, axis=1), _ALIASED, total)
 
     rough = _scan(misfit, free * (domain.upper - domain.lower))
     if not rough.any():
@@ -87,15 +91,21 @@ def _scan(misfit: Callable[[np.ndarray], np.ndarray], spans: np.ndarray) -> np.n
 
 
 def _misfit(sweep: Sweep, domain: Domain, rates: np.ndarray) -> np.ndarray:
-    """For each row of `rates` `(T, K)`: the least Σ|N − S D|² / Σ|D|² at one frequency."""
+    """For each row of `rates` `(T, K)`: the mean of |N / D − S|², fitted at one frequency."""
     rates = rates.real + 1j * rates.imag * sweep.frequency[0] / domain.band[1]
     basis = np.ones((len(rates), len(sweep), 1))
     for control, column, rate in zip(domain.controls, sweep.controls.T, rates.T, strict=True):
         x = to_unit(column, control.lower, control.upper)
         element = np.where(rate[:, None] == 0, x, np.expm1(np.outer(rate, x)))
         basis = np.concatenate([basis, basis * element[..., None]], axis=-1)
-    basis = np.linalg.qr(basis)[0]
-    products = np.concatenate([basis * entry[:, None] for entry in sweep.s.reshape(-1, 4).T], -1)
-    outside = products - basis @ (basis.conj().mT @ products)
-    outside = outside.reshape(len(rates), -1, basis.shape[-1])
-    return np.linalg.eigvalsh(outside.conj().mT @ outside)[:, 0]
+    # Reweighted as in `solve`, or a steep rate would win by giving most states no weight.
+    for _ in range(_REWEIGHTINGS):
+        basis = np.linalg.qr(basis)[0]
+        products = np.concatenate([basis * s[:, None] for s in sweep.s.reshape(-1, 4).T], axis=-1)
+        outside = products - basis @ (basis.conj().mT @ products)
+        outside = outside.reshape(len(rates), -1, basis.shape[-1])
+        coefficients = np.linalg.eigh(outside.conj().mT @ outside)[1][..., :1]
+        denominator = abs(basis @ coefficients).clip(1e-6)
+        basis = basis / denominator
+    errors = (outside @ coefficients).reshape(len(rates), -1, 4) / denominator
+    return power(errors)
