@@ -69,11 +69,14 @@ def test_four_settings_of_a_varactor_are_not_trusted_between_them(unit):
     assert_honest(jm.fit(spread), two_of_them, within=0.01)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_nine_states_at_one_frequency_are_enough_to_be_sure(seed):
-    states, frequency = jm.suggest_states(PLASMA_L), np.array([13.56e6])
-    model = jm.fit(measure(plasma_l, PLASMA_L, states, frequency, seed=seed), "rational")
-    assert_honest(model, plasma_l, within=2e-3)
+def test_nine_states_at_one_frequency_are_seldom_taken_for_a_misfit():
+    states, frequency, doubted = jm.suggest_states(PLASMA_L), np.array([13.56e6]), 0
+    for seed in range(10):
+        model = jm.fit(measure(plasma_l, PLASMA_L, states, frequency, seed=seed), "rational")
+        assert_honest(model, plasma_l)
+        doubted += bool(model.accuracy.survey.misfit)
+    # Five values are left to show the noise, so chance alone does it about once in ten.
+    assert doubted <= 3
 
 
 def test_stubs_are_followed_down_to_the_noise():
