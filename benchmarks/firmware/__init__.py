@@ -1,0 +1,1 @@
+"""The exported C, on an emulated Cortex-M4 and on the host."""
