@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs benchmark accelerators test-versions
+.PHONY: demo test lint docs benchmark firmware accelerators test-versions
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxmatch demo
@@ -23,6 +23,11 @@ docs: $(VENV)/.installed-dev
 
 benchmark: $(VENV)/.installed
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# The exported C on an emulated Cortex-M4. It needs Debian's gcc-arm-none-eabi,
+# libnewlib-arm-none-eabi and qemu-system-arm, or the like.
+firmware: $(VENV)/.installed
+	$(BIN)/python -m benchmarks.firmware $(ARGS)
 
 # Counts and estimates from the GPU's and the TPU's own compilers, which need Linux but no device.
 # Each gets an environment of 1.5 GB.

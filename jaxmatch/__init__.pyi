@@ -6,6 +6,7 @@ from .circuits.reference import reference_tuner as reference_tuner
 from .domain import Control as Control
 from .domain import Domain as Domain
 from .domain import Model as Model
+from .firmware import export_c as export_c
 from .fitting.datasets import grid_sweep as grid_sweep
 from .fitting.datasets import random_sweep as random_sweep
 from .fitting.datasets import simulate_sweep as simulate_sweep

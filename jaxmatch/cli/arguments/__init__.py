@@ -3,7 +3,7 @@
 import argparse
 
 from jaxmatch import __version__
-from jaxmatch.cli.arguments import fitting, matching, studies, tracking
+from jaxmatch.cli.arguments import firmware, fitting, matching, studies, tracking
 from jaxmatch.cli.arguments.common import Parser
 
 
@@ -12,6 +12,6 @@ def make_parser() -> argparse.ArgumentParser:
     parser = Parser(prog="jaxmatch", description="Adaptive impedance matching in JAX.")
     parser.add_argument("--version", action="version", version=f"jaxmatch {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="command")
-    for group in (fitting, matching, tracking, studies):
+    for group in (fitting, matching, tracking, firmware, studies):
         group.add_commands(commands)
     return parser
