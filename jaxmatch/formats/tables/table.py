@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby, islice
 from operator import itemgetter
@@ -93,14 +93,14 @@ class CsvTable(NamedTuple):
     lines: np.ndarray
 
 
-def read_tables(header: Header, notes: Notes) -> list[CsvTable]:
-    """The table under a header, and any that follow it in its file."""
+def read_tables(header: Header, notes: Notes, unread: Container[int] = ()) -> list[CsvTable]:
+    """The table under a header, and any that follow it. The columns at `unread` need no numbers."""
     try:
-        tables, left_out = _read_tables(header, Numerals(header.path))
+        tables, left_out = _read_tables(header, Numerals(header.path), unread)
     except MarksError:
         if not (mark := _find_grouping(header)):
             raise
-        tables, left_out = _read_tables(header, Numerals(header.path, mark))
+        tables, left_out = _read_tables(header, Numerals(header.path, mark), unread)
     for line in left_out:
         note_summary(locate(header.path, line), notes)
     return tables
@@ -117,10 +117,12 @@ def is_units_row(cells: list[str]) -> bool:
     return any(cells) and all(map(known_unit, units))
 
 
-def _read_tables(first: Header, numerals: Numerals) -> tuple[list[CsvTable], list[int]]:
+def _read_tables(
+    first: Header, numerals: Numerals, unread: Container[int]
+) -> tuple[list[CsvTable], list[int]]:
     left_out: list[int] = []
     tables = [
-        _read_table(header, rows, numerals, left_out)
+        _read_table(header, rows, numerals, left_out, unread)
         for header, rows in groupby(read_rows(first), itemgetter(0))
     ]
     if not tables:
@@ -129,7 +131,11 @@ def _read_tables(first: Header, numerals: Numerals) -> tuple[list[CsvTable], lis
 
 
 def _read_table(
-    header: Header, rows: Iterator[Row], numerals: Numerals, left_out: list[int]
+    header: Header,
+    rows: Iterator[Row],
+    numerals: Numerals,
+    left_out: list[int],
+    unread: Container[int],
 ) -> CsvTable:
     columns = [Column(label) for label in header.labels]
     top = _take_units(header, rows, columns)
@@ -144,7 +150,9 @@ def _read_table(
             split = [_fitted(header, *row) for row in split if row[0] not in summaries]
             lines = tuple(line for line, _ in split)
             values = [
-                _read_column(numerals, lines, [cells[at] for _, cells in split], column)
+                np.full(len(lines), np.nan)
+                if at in unread
+                else _read_column(numerals, lines, [cells[at] for _, cells in split], column)
                 for at, column in enumerate(columns)
             ]
         all_lines.append(np.array(lines, int))
