@@ -273,7 +273,7 @@ def _random_loads(units: Units, key: jax.Array, largest: float) -> Units:
 def _least_move(jacobian: jax.Array, gamma: jax.Array) -> jax.Array:
     """Jᵀ (J Jᵀ + λ)⁻¹ Γ, for J `(N, K)` and Γ `(N,)` with their real and imaginary parts as rows.
 
-    It is written in J's 2-by-2 minors (Cauchy-Binet), which is as accurate as `pinv` and far faster.
+    It is written in J's 2-by-2 minors (Cauchy-Binet), which keep the accuracy of `pinv`.
     """
     minors = jnp.triu((jacobian.conj()[:, :, None] * jacobian[:, None, :]).imag, 1)
     overlap = gamma.conj()[:, None] * jacobian
