@@ -73,7 +73,11 @@ def bad_files() -> list[list]:
 
 def clean() -> list[list]:
     """The reference tuner without cables."""
-    cases, nine, seconds = scenarios(), jm.grid_sweep(TUNER, points=3), []
+    cases, nine, seconds = (
+        scenarios(),
+        jm.simulate_sweep(TUNER, jm.suggest_states(TUNER.domain)),
+        [],
+    )
     for _ in range(3):
         start = time.perf_counter()
         model = jm.fit(nine)
@@ -83,7 +87,10 @@ def clean() -> list[list]:
     error = model_error(jm.fit(noisy), jm.random_sweep(TUNER, 20_000))
     timing = f"fitted in {seconds[0]:.2f} s at first, then {min(seconds):.2f} s"
     return [
-        ["the reference tuner, 9 clean sweeps", f"{share:.2%} comply; {timing}"],
+        [
+            "the reference tuner, 9 clean sweeps at the suggested states",
+            f"{share:.2%} comply; {timing}",
+        ],
         ["the reference tuner, 25 sweeps of 201 points", f"MAE {error:.1e}"],
     ]
 

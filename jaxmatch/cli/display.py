@@ -70,7 +70,7 @@ def print_model(model: FittedModel) -> None:
     for place in _weak_places(model):
         print(f"weak:     {place}")
     if accuracy.survey is not None:
-        _print_advice(model, accuracy.survey, np.mean(errors > WEAK) > _FEW_WORDS)
+        _print_advice(model, accuracy.survey, bool(np.mean(errors > WEAK) > _FEW_WORDS))
 
 
 def _print_advice(model: FittedModel, survey: Survey, weak_words: bool) -> None:

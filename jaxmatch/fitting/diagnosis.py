@@ -43,7 +43,7 @@ def unseen_curves(domain: Domain, states: np.ndarray) -> str | None:
 def poor_fit(model: FittedModel) -> str | None:
     """How far a model is from following its tuner, if that is enough to spoil matches."""
     survey = model.accuracy.survey
-    if survey is None or survey.misfit < max(WEAK, survey.noise):
+    if survey is None or survey.misfit < max(WEAK, float(survey.noise)):
         return None
     return f"no kind of model follows this tuner well: {_misfit(model, survey)}; {MEASURE_MORE}"
 
@@ -54,11 +54,14 @@ def causes(model: FittedModel) -> list[str]:
     if survey is None:
         return []
     states, found = np.unique(survey.states, axis=0), []
-    if survey.misfit > max(_NOTABLE, survey.noise):
+    if survey.misfit > max(_NOTABLE, float(survey.noise)):
         found.append(_misfit(model, survey))
-    for control, count in zip(model.domain.controls, setting_counts(states), strict=True):
-        if count < min(_FEW_SETTINGS, len(control.levels or ()) or np.inf):
-            found.append(f"{control.name} was measured at only {count} settings")
+    few = [
+        f"{control.name} was measured at only {count} settings"
+        for control, count in zip(model.domain.controls, setting_counts(states), strict=True)
+        if count < min(_FEW_SETTINGS, len(control.levels or ()) or np.inf)
+    ]
+    found += ["; ".join(few)] * bool(few)
     if survey.file_error > _NOTABLE / 2:
         found.append(
             f"each file is off by about {survey.file_error:.1g}: let the analyser settle, and "

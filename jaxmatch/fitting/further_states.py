@@ -42,9 +42,9 @@ def further_states(domain: Domain, model: Model, count: int) -> np.ndarray:
     size = len(domain.controls)
     measured = np.zeros((0, size)) if survey is None else np.unique(survey.states, axis=0)
     measured = _on_levels(domain, measured.astype(float))
-    known = set(map(tuple, measured))
+    known = set(map(tuple, measured.astype(np.float32)))
     candidates = _candidates(domain, max(_CANDIDATES, 2 * count))
-    candidates = candidates[[tuple(state) not in known for state in candidates]]
+    candidates = candidates[[tuple(state) not in known for state in candidates.astype(np.float32)]]
     if not len(candidates):
         return candidates
 
@@ -104,5 +104,5 @@ def _worth(model: Model, states: np.ndarray) -> np.ndarray:
 def _useful_error(model: Model, frequency: float, states: np.ndarray) -> jax.Array:
     frequencies = jnp.full(len(states), frequency)
     through = jnp.fmin(abs(model.s_params(frequencies, states)[:, 1, 0]), 1)
-    sigma = jnp.fmin(abilities(model).sigma_at(frequencies, states), UNKNOWN)
+    sigma = jnp.fmin(abilities(model).sigma_at(frequencies, jnp.asarray(states)), UNKNOWN)
     return sigma * (through + _OPAQUE)
