@@ -69,6 +69,15 @@ def test_four_settings_of_a_varactor_are_not_trusted_between_them(unit):
     assert_honest(jm.fit(spread), two_of_them, within=0.01)
 
 
+def test_a_dial_too_uneven_for_nine_states_is_doubted_between_them():
+    def uneven(frequency, controls):
+        return cabled_l(frequency, controls * (1 + 0.08 * np.sin(2.2 * controls)))
+
+    model = jm.fit(measure(uneven, CABLED_L, jm.suggest_states(CABLED_L), 31), "rational")
+    errors, sigmas = errors_and_sigmas(model, uneven)
+    assert np.mean(errors > 3 * sigmas) <= 0.02
+
+
 def test_nine_states_at_one_frequency_are_seldom_taken_for_a_misfit():
     states, frequency, doubted = jm.suggest_states(PLASMA_L), np.array([13.56e6]), 0
     for seed in range(10):

@@ -37,6 +37,8 @@ _RIPPLE = 0.015
 _STEP = 1e-6
 # So many settings of a control show every degree of its warp that could matter.
 _MANY_SETTINGS = 12
+# No warp is taken to be under this share of its prior.
+_LEAST_SIZE = 1e-3
 
 
 def noise_of_fit(errors: np.ndarray, solution: Solution) -> float:
@@ -146,9 +148,9 @@ def _richer_warps(
 ) -> tuple[WarpBasis, ...]:
     """Warps with the degrees that the measured settings cannot show, of their likely size.
 
-    A warp that is slight at the settings is taken to be slight between them. But the fit also
-    leaves it slight where the data say nothing, so the size comes from draws of its second weight:
-    the first that bends it in a way which the rest of the model cannot.
+    A warp is taken to be as slight or as rough between the settings as it is at them. But the fit
+    also leaves it slight where the data say nothing. So the size is no less than that of draws of
+    its second weight: the first that bends it in a way which the rest of the model cannot.
     """
     controls, counts = form.domain.controls, setting_counts(sweep.states)
     warps = form.warps or tuple(map(WarpBasis, controls))
@@ -172,7 +174,7 @@ def _richer_warps(
         drawn = rms(np.array([each.warps[k][1] for each in draws])) / warp.priors()[1]
         seen = abs(solution.warps[k] / warps[k].priors()).max(initial=0) if form.warps else 0
         degree = max(warp.degree + 1, counts[k] + 1 if counts[k] < _MANY_SETTINGS else 4)
-        return warp._replace(degree=degree, size=float(np.clip(max(seen, 2 * drawn), 1e-3, 1)))
+        return warp._replace(degree=degree, size=float(max(seen, min(2 * drawn, 1), _LEAST_SIZE)))
 
     return tuple(richer(k) if doubt else warps[k] for k, doubt in enumerate(doubted))
 

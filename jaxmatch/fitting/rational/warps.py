@@ -54,11 +54,10 @@ class WarpBasis(NamedTuple):
         scaled = to_unit(setting, self.control.lower, self.control.upper)
         if not any(self.rate):
             return scaled, np.ones_like(scaled)
-        # One scale for the whole band, in which the rate may start from zero.
-        grown = np.expm1((self.rate[0] + self.rate[1] * f) * scaled)
-        return grown / sum(self.rate), (grown + 1) * (self.rate[0] + self.rate[1] * f) / sum(
-            self.rate
-        )
+        # Divided by r at the top of the band, since at the bottom it may be zero.
+        rate, top = self.rate[0] + self.rate[1] * f, sum(self.rate)
+        grown = np.expm1(rate * scaled)
+        return grown / top, (grown + 1) * rate / top
 
     def on_lattice(self, weights: np.ndarray, f: np.ndarray, setting: np.ndarray) -> np.ndarray:
         """The element at each scaled frequency `(F,)` and each setting `(M,)`, `(F, M)`."""
@@ -110,11 +109,9 @@ class WarpBasis(NamedTuple):
     def _series(self, weights: np.ndarray) -> np.ndarray:
         """The element as a Chebyshev series in frequency and setting, by interpolation."""
         nodes = chebpts1(_NODES)
-        values = self.on_lattice(
-            weights, nodes, self.control.middle + nodes * self.control.span / 2
-        )
+        settings = self.control.middle + nodes * self.control.span / 2
         inverse = np.linalg.inv(chebvander(nodes, _NODES - 1))
-        series = inverse @ values @ inverse.T
+        series = inverse @ self.on_lattice(weights, nodes, settings) @ inverse.T
         rows, columns = np.nonzero(abs(series) > _NEGLIGIBLE_TERM * abs(series).max())
         return series[: rows.max() + 1, : columns.max() + 1]
 
