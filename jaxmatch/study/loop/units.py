@@ -172,19 +172,17 @@ def make_units(
         raise ValueError("a fitted model has no parts to vary: give make_units the true circuit")
     domain, shapes = tuner.domain, varied_shapes(tuner)
     keys = jax.random.split(jax.random.key(0) if key is None else key, 4 + len(shapes))
+    for_start, for_loads, for_scales, for_sensor, *for_parts, _ = keys
     deviations = [
-        tolerance * jax.random.normal(keys[place], (count, *shape))
-        for place, shape in zip([2, *range(4, 3 + len(shapes))], shapes, strict=True)
+        tolerance * jax.random.normal(each, (count, *shape))
+        for each, shape in zip([for_scales, *for_parts], shapes, strict=True)
     ]
-    start, sensor = (
-        random_settings(domain, count, keys[0]),
-        _circular(keys[3], (count, 3), directivity),
-    )
-    bare = assemble(tuner, start, deviations, sensor, noise)
+    sensor = _circular(for_sensor, (count, 3), directivity)
+    bare = assemble(tuner, random_settings(domain, count, for_start), deviations, sensor, noise)
     largest = jnp.inf if largest_load is None else largest_load
-    units = _random_loads(*jax.lax.stop_gradient((bare, keys[1], largest)))
+    units = _random_loads(*jax.lax.stop_gradient((bare, for_loads, largest)))
     if any(map(is_traced, jax.tree.leaves((bare, units)))):
-        # The draws loop, which has no reverse derivative. The load that they chose has one.
+        # The loop of draws has no reverse derivative, so the load that it chose is found again.
         return bare.replace(frequency=units.frequency).matched_by(units.best_controls)
     if jnp.isnan(units.frequency).any():
         raise ValueError(
@@ -236,7 +234,7 @@ def with_loads(units: Units, candidates: Candidates, largest: ArrayLike) -> Unit
     def within(load: jax.Array) -> jax.Array:
         return abs(load) <= real_array(largest)
 
-    def attempt(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def attempt(carry: Any) -> Any:
         number, *found = carry
         frequency, best = candidates(number)
         load = units.replace(frequency=frequency).matched_by(best).gamma_load

@@ -17,8 +17,8 @@ from jaxmatch.study.tasks.draws import circular, key_words, normal, uniform
 # The sensor saturates here, which bounds the observations. A passive load stays far below.
 FULL_SCALE = 2.0
 # Where each use of a key starts among the cipher's blocks, so that no two share a number.
-_UNIT, _LOADS, _STEP = (number << 24 for number in (1, 2, 3))
-_MOTION = _STEP + 1
+_UNIT, _LOADS, _READING = (number << 24 for number in (1, 2, 3))
+_MOTION = _READING + 1
 # The uniform numbers that a reading's noise, a load's drift, and a sensor's errors take.
 _NOISE, _DRIFT, _SENSOR = 2, 2, 6
 
@@ -117,7 +117,7 @@ def advance(
     if params.jump is not None:
         jumped = _if_allowed(unit.matched_by(_random_setting(domain, best)), unit, params)
         unit = select(chance[0] < params.jump, jumped, unit)
-    observation, magnitude = _read(hardware, unit, uniform(key, _STEP, _NOISE), params)
+    observation, magnitude = _read(hardware, unit, uniform(key, _READING, _NOISE), params)
     moves = _relay_moves(domain, before.controls, unit.controls)
     return State(state.time + 1, unit, observation), magnitude, moves
 
@@ -158,14 +158,10 @@ def _read(
     """The observation at the unit's present setting, and the true |Γ| there."""
     domain, gamma = hardware.domain, unit.reflection(unit.controls)
     reading = unit.sensed(gamma) + circular(noise, params.noise)
-    known = (
-        scaled(unit.frequency, *domain.band),
-        scaled(unit.controls[0], domain.lower, domain.upper),
-    )
-    shown = [reading.real, reading.imag] if hardware.phase else [abs(reading)]
-    entries = [each.clip(-1, 1) for each in known] + [
-        each.clip(-FULL_SCALE, FULL_SCALE) for each in shown
-    ]
+    frequency = scaled(unit.frequency, *domain.band)
+    controls = scaled(unit.controls[0], domain.lower, domain.upper)
+    shown = jnp.concatenate([reading.real, reading.imag]) if hardware.phase else abs(reading)
+    entries = [frequency.clip(-1, 1), controls.clip(-1, 1), shown.clip(-FULL_SCALE, FULL_SCALE)]
     return jnp.concatenate(entries).astype(jnp.float32), abs(gamma[0]).astype(jnp.float32)
 
 

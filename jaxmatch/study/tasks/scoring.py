@@ -17,7 +17,8 @@ Policy = Callable[[Any, jax.Array, jax.Array], tuple[Any, ArrayLike]]
 
 # Part of each task. Reading r of unit n, both from 0, has the key (SEED + r, n).
 SEED = 0x6A6D_0000
-MATCHED, EXACT = 0.2, 0.01
+# What a score prints: the shares under these |Γ|, after so many readings and the last.
+_LIMITS, _READINGS = (0.2, 0.01), (1, 2, 3, 4, 8, 16, 32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,9 +49,9 @@ class PolicyScore:
 
     def __repr__(self) -> str:
         readings, units = self.magnitudes.shape
-        shown = [each for each in (1, 2, 3, 4, 8, 16, 32) if each < readings] + [readings]
+        shown = [each for each in _READINGS if each < readings] + [readings]
         lines = ["readings  " + "".join(f"{each:8}" for each in shown)]
-        for limit in (MATCHED, EXACT):
+        for limit in _LIMITS:
             shares = self.under(limit)
             lines.append(
                 f"under {limit:<4}" + "".join(f"{shares[each - 1]:8.1%}" for each in shown)
@@ -115,15 +116,15 @@ def _key_words(reading: int, units: int) -> np.ndarray:
 
 
 @model_jit
-def _begin(hardware: Hardware, words: jax.Array, params: Params) -> State:
+def _begin(hardware: Hardware, words: Any, params: Params) -> State:
     return jax.vmap(lambda key: episode.begin(hardware, key, params))(words)
 
 
 @model_jit
 def _advance(
-    hardware: Hardware, words: jax.Array, state: State, actions: jax.Array, params: Params
+    hardware: Hardware, words: Any, state: State, actions: jax.Array, params: Params
 ) -> tuple[State, jax.Array, jax.Array]:
-    each = jax.vmap(lambda *given: episode.advance(hardware, *given, params))
+    each = jax.vmap(lambda key, one, action: episode.advance(hardware, key, one, action, params))
     return each(words, state, actions)
 
 
