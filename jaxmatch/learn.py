@@ -2,8 +2,8 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -27,7 +27,7 @@ from jaxmatch.fitting.switched.design import is_large_bank
 from jaxmatch.fitting.switched.signs import level_cautions, looks_switched
 from jaxmatch.fitting.threads import one_blas_thread
 from jaxmatch.io.atomic import PathLike
-from jaxmatch.io.monitor import FitMonitor
+from jaxmatch.io.monitor import AnotherRun, FitMonitor
 from jaxmatch.match.checks import check_s_params, checked_model
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.abilities import abilities
@@ -130,11 +130,7 @@ def fit(
         delays = find_delays(sweep, known)
         bare = delays.taken_out(sweep, domain.band)
         job = Job(sweep, bare, domain, delays, key, steps, _mesh(devices), monitor.show)
-        if fitter:
-            fitted = fitter(job)
-        else:
-            resumes = checkpoint is not None and Path(checkpoint).exists()
-            fitted = _train(job, given if resumes else None, plan, monitor)
+        fitted = fitter(job) if fitter else _train(job, given, plan, monitor)
     for caution in fitted.cautions:
         warnings.warn(caution, stacklevel=2)
     accuracy = fitted.model.accuracy
@@ -266,13 +262,10 @@ def _warn_of(domain: Domain, bad_states: np.ndarray, stacklevel: int) -> None:
     )
 
 
-def _train(job: Job, given: Sweep | None, plan: Plan, monitor: FitMonitor) -> Fit:
+def _train(job: Job, given: Sweep, plan: Plan, monitor: FitMonitor) -> Fit:
     """Train a network. A checkpoint of version 0.1 is of the sweep just as it was `given`."""
-    try:
+    with suppress(AnotherRun):
         return fit_forward(job, plan, monitor)
-    except ValueError:
-        if given is None:
-            raise
     as_given = job._replace(sweep=given, bare=given, delays=job.delays._replace(seconds=None))
     return fit_forward(as_given, plan, monitor)
 

@@ -45,6 +45,13 @@ def add_in_parallel(first: Impedance, second: Impedance) -> Impedance:
     return _inverted(add_in_series(_inverted(first), _inverted(second)))
 
 
+def rescaled(impedance: Impedance) -> Impedance:
+    """The same impedance with parts of about one, so that a long cascade stays within float32."""
+    size = jax.lax.stop_gradient(jnp.maximum(*map(abs, impedance)))
+    size = jnp.where(size > 0, size, 1).astype(impedance.numerator.dtype)
+    return Impedance(impedance.numerator / size, impedance.denominator / size)
+
+
 def series_chain(impedance: Impedance) -> Chain:
     """The chain matrix of a series arm, [[1, Z], [0, 1]]."""
     top, bottom = impedance

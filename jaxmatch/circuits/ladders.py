@@ -56,11 +56,13 @@ class Ladder:
     def _chain(self, frequency: jax.Array, controls: jax.Array) -> chain.Chain:
         settings = dict(zip(self.domain.names, jnp.moveaxis(controls, -1, 0), strict=True))
         omega = 2 * jnp.pi * frequency
+        impedances = [arm.element.impedance(omega, settings) for arm in self.arms]
+        # A law may span decades, as a relay's does. A lumped value must stay of degree one.
+        if not self.lumped:
+            impedances = list(map(chain.rescaled, impedances))
         links = [
-            (chain.shunt_chain if arm.to_ground else chain.series_chain)(
-                arm.element.impedance(omega, settings)
-            )
-            for arm in self.arms
+            (chain.shunt_chain if arm.to_ground else chain.series_chain)(impedance)
+            for arm, impedance in zip(self.arms, impedances, strict=True)
         ]
         shape = jnp.broadcast_shapes(frequency.shape, controls.shape[:-1])
         return chain.Chain(*(jnp.broadcast_to(entry, shape) for entry in chain.cascade(*links)))

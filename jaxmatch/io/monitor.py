@@ -19,6 +19,10 @@ FORMAT_VERSION = 2
 _SAME_BEHAVIOUR = 2e-3
 
 
+class AnotherRun(ValueError):
+    """A checkpoint is whole, but is not of this run."""
+
+
 class FitMonitor:
     """Shows progress on standard error and keeps a checkpoint. Use it as a context manager."""
 
@@ -72,7 +76,7 @@ class FitMonitor:
                 if [x.dtype.kind for x in leaves] != [x.dtype.kind for x in stored]:
                     raise ValueError(f"{self._checkpoint} is damaged: a tensor has a wrong type")
                 return jax.tree.unflatten(structure, stored)
-        raise ValueError(
+        raise AnotherRun(
             f"{self._checkpoint} is the checkpoint of another run (its data, network, recipe, "
             "optimizer or key differ): repeat that run's arguments, or choose another file"
         )

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.learn import assess
+from jaxmatch import assess
 from jaxmatch.models.abilities import abilities
 from tests.fitting.benches import sigma_at
 from tests.helpers import DATA, NotAPytree, Reactance, mae, visible

@@ -13,6 +13,7 @@ from jaxmatch.fitting.recipes import FORWARD_RECIPES, INVERSE_RECIPES
 from jaxmatch.io.monitor import FitMonitor
 from jaxmatch.models.network import Network
 from tests.helpers import DATA, Reactance, mae, numpy_gamma, numpy_s
+from tests.io.test_model_file import retyped
 
 TINY = jm.Architecture((12, 12), "relu", (1, 2))
 GROWING = jm.Recipe([jm.Phase(60, 1e-2, width=6), jm.Phase(40, 3e-3)], batch_size=32)
@@ -66,6 +67,15 @@ def test_a_version_1_checkpoint_still_resumes_and_no_other_run_may_use_it(
     np.testing.assert_array_equal(history[:80], stored[:80])
     assert history[-1, 0] == 100
     assert history[-1, 1] == pytest.approx(stored[79, 1], rel=0.1)
+
+
+@pytest.mark.parametrize("tensor", ["0000", "0001"])
+def test_a_checkpoint_with_a_wrong_type_is_refused(sweep, tmp_path, tensor):
+    content = retyped(DATA / "format_1" / "training.checkpoint", tensor)
+    (path := tmp_path / "run").write_bytes(content)
+    with pytest.raises(ValueError, match="damaged"):
+        jm.fit(sweep, TINY, recipe=GROWING, checkpoint=path)
+    assert path.read_bytes() == content
 
 
 def test_a_checkpoint_of_the_rows_as_they_were_given_resumes(sweep, tmp_path, monkeypatch):

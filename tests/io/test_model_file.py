@@ -8,8 +8,9 @@ import pytest
 import safetensors.numpy
 
 import jaxmatch as jm
+from jaxmatch.circuits import Capacitor, Inductor, Tunable, ladder, series, shunt
 from jaxmatch.io import atomic, tensors
-from tests.helpers import DATA
+from tests.helpers import DATA, mae
 
 
 @pytest.mark.smoke
@@ -116,6 +117,35 @@ def test_a_failed_write_leaves_the_old_file(rational, tmp_path, monkeypatch):
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
 
 
-def test_a_circuit_cannot_be_saved(tuner, tmp_path):
-    with pytest.raises(ValueError, match="fit a sweep"):
-        jm.save_model(tuner, tmp_path / "model")
+def test_the_advice_for_saving_a_relay_circuit_works(tmp_path):
+    def word(name, step):
+        return Tunable(jm.Control(name, 0, 3, levels=range(4)), lambda n: step * (n + n // 2 / 5))
+
+    arms = [series(Inductor(word("L", 2e-7))), shunt(Capacitor(word("C", 1e-10)))]
+    circuit = ladder(arms, (3e6, 30e6))
+    with pytest.raises(ValueError, match="fit a sweep") as refusal:
+        jm.save_model(circuit, tmp_path / "model")
+    names = {name: getattr(jm, name) for name in ("fit", "simulate_sweep", "suggest_states")}
+    advised = eval(str(refusal.value).split("of it: ")[1], names | {"circuit": circuit})
+    jm.save_model(advised, tmp_path / "model")
+    model = jm.load_model(tmp_path / "model")
+    assert [each.levels for each in model.domain.controls] == [(0, 1, 2, 3)] * 2
+    assert mae(model, jm.random_sweep(circuit, 200)) < 1e-5
+
+
+def retyped(path, name):
+    """The file, with another type of the same size in its header for one tensor."""
+    content = path.read_bytes()
+    start = content.index(b'"dtype":"', content.index(f'"{name}":{{'.encode())) + len('"dtype":"')
+    other = {b"F": b"I", b"I": b"F"}[content[start : start + 1]]
+    return content[:start] + other + content[start + 1 :]
+
+
+@pytest.mark.parametrize(
+    "path", sorted(DATA.glob("format_*/*.safetensors")), ids=lambda p: p.parent.name + p.stem
+)
+def test_a_wrong_type_in_the_header_is_refused_in_every_format(path, tmp_path):
+    for name in safetensors.numpy.load_file(path):
+        (tmp_path / "model").write_bytes(retyped(path, name))
+        with pytest.raises(ValueError, match="damaged"):
+            jm.load_model(tmp_path / "model")

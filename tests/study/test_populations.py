@@ -1,24 +1,16 @@
 """Tuners, scenarios, the matcher and the score compose under `jit` and `vmap`."""
 
-from typing import Any, NamedTuple
-
 import jax
 import numpy as np
 import pytest
 from scipy.stats import binomtest
 
 import jaxmatch as jm
+from jaxmatch import random_tuner
 from jaxmatch.study.scoring import summarise
-from jaxmatch.study.tuners import random_tuner
 from tests.helpers import numpy_gamma, numpy_s
 
 KEYS = jax.random.split(jax.random.key(3), 3)
-
-
-class Steps(NamedTuple):
-    controls: Any
-    cost: Any
-    evaluations: Any
 
 
 def true_gamma(tuner, cases, controls):
@@ -109,7 +101,7 @@ def test_plain_settings_get_a_score_for_each_leading_place(tuner, cases, path):
 
 def test_a_history_is_scored_by_step_even_if_it_has_as_many_as_scenarios(tuner, cases, path):
     few, steps = jm.Scenarios(*(each[:3] for each in cases)), path[:, :3].swapaxes(0, 1)
-    score = jm.evaluate(tuner, few, Steps(steps, None, np.tile([1, 5, 9], (3, 1))))
+    score = jm.evaluate(tuner, few, jm.History(steps, None, np.tile([1, 5, 9], (3, 1))))
     np.testing.assert_allclose(
         score.magnitudes, abs(true_gamma(tuner, few, path[:, :3])), atol=1e-4
     )
