@@ -6,6 +6,12 @@ from notebooks.refresh import NOTEBOOKS, code_cells, execute, is_fresh
 # Every cell runs, but with less of the work whose amount changes no call.
 SHORTER = {
     "2_the_paper": {"steps=6_000": "steps=600", "steps=3_000": "steps=300"},
+    "7_follow_up_study": {
+        "steps=8_000": "steps=300",
+        '"newton", "sapso"': '"sapso",',
+        "tuner, 2000": "tuner, 200",
+        "true, 500": "true, 20",
+    },
     "4_benchmark": {"--quick": "--quick --case ims"},
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -38,6 +38,8 @@ _SHORTFALL = 0.02
 _PARTS = 8
 # A step in frequency is a hole if it is so many times the median one, or this share of the band.
 _UNEVEN, _WIDEST_STEP = 2.5, 0.26
+# With fewer settings of a control, the tuner may bend between them unseen.
+_FEWEST_SETTINGS = 4
 _MOST_ROWS = 200_000
 
 
@@ -135,7 +137,7 @@ def _between(model: Model, job: Job) -> Variance:
     """The variance between the samples, where a model that has learnt them may still wander.
 
     It is that of `between_samples`, or less if the model's form or its fit says so. Neither speaks
-    for a gap in the sweep's frequencies.
+    for a gap in the sweep's frequencies, nor for a tuner that was seen at too few settings.
     """
     offered, measured = abilities(model), np.unique(job.sweep.frequency)
     steps, gaps = np.diff(measured), np.r_[False, wide_gaps(measured), False]
@@ -143,6 +145,13 @@ def _between(model: Model, job: Job) -> Variance:
     if len(steps):
         longest = min(longest, _UNEVEN * np.median(steps))
     holes = gaps & np.r_[False, steps > longest, False]
+
+    # A lumped fit has taken three settings to be enough already.
+    fewest = _FEWEST_SETTINGS - (offered.lumped and known_accuracy(model) is not None)
+    too_few = any(
+        1 < len(np.unique(settings)) < min(fewest, len(control.levels or ()) or fewest)
+        for control, settings in zip(job.domain.controls, job.sweep.controls.T, strict=True)
+    )
 
     def lattice(frequency: np.ndarray, axes: Sequence[np.ndarray]) -> np.ndarray:
         turns = job.delays.turns(frequency, job.domain.band)[:, None]
@@ -154,7 +163,7 @@ def _between(model: Model, job: Job) -> Variance:
         if known_accuracy(model) is not None:
             claimed[:] = _claimed(model, frequency[:, None], state_grid(axes)[None]) ** 2
         step = np.where(np.isin(frequency, measured), 0, np.searchsorted(measured, frequency))
-        claimed[gaps[step]] = np.inf
+        claimed[gaps[step] | too_few] = np.inf
         return np.where(holes[step, None], UNKNOWN**2, np.fmin(wandering, claimed))
 
     return variance

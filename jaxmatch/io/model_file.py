@@ -19,7 +19,7 @@ from jaxmatch.fitting.kinds import KINDS
 from jaxmatch.fitting.switched.design import combinations, is_large_bank
 from jaxmatch.io.atomic import PathLike
 from jaxmatch.io.tensors import Tensors, read_tensors, write_tensors
-from jaxmatch.models.abilities import abilities, is_model
+from jaxmatch.models.abilities import abilities, fitted_parts, is_model
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.modules import own_module
 from jaxmatch.models.network import Architecture, layer_name
@@ -53,11 +53,7 @@ def save_model(model: Model, path: PathLike) -> None:
     if not isinstance(model, FittedModel):
         raise ValueError(
             f"only models from fit or load_model can be saved, not a {type(model).__name__}"
-            + (
-                f"; to store a circuit, fit a sweep of it: {_fit_call(model)}"
-                if is_model(model)
-                else ""
-            )
+            + _advice(model)
         )
     description = {
         "kind": model.kind,
@@ -111,14 +107,19 @@ def load_model(name_or_path: PathLike, module: Any = None, *, inverse: Any = Non
         raise ValueError(f"{name_or_path} is not a complete model file: {error!r}") from None
 
 
-def _fit_call(circuit: Model) -> str:
-    """The call that turns this circuit into a model that can be saved."""
+def _advice(circuit: Model) -> str:
+    """How to come by a model that can be saved."""
+    if not is_model(circuit):
+        return ""
+    if held := fitted_parts(circuit):
+        return f"; save the {type(held[0]).__name__} inside it, and wrap that again after loading"
     domain, count, levels = circuit.domain, "", ""
     if not (abilities(circuit).lumped or is_large_bank(domain)):
         count = f", {min(_STATES_OF_A_CURVE, combinations(domain))}"
     if any(control.levels for control in domain.controls):
         levels = ", levels={c.name: c.levels for c in circuit.domain.controls if c.levels}"
-    return f"fit(simulate_sweep(circuit, suggest_states(circuit.domain{count}), 101){levels})"
+    sweep = f"simulate_sweep(circuit, suggest_states(circuit.domain{count}), 101)"
+    return f"; to store a circuit, fit a sweep of it: fit({sweep}{levels})"
 
 
 def _by_name(tree: Any) -> dict[str, Any]:

@@ -11,6 +11,7 @@ import pytest
 
 import jaxmatch as jm
 from jaxmatch import assess
+from jaxmatch.fitting.datasets import predict
 from jaxmatch.models.abilities import abilities
 from tests.fitting.benches import sigma_at
 from tests.helpers import DATA, NotAPytree, Reactance, mae, visible
@@ -104,11 +105,22 @@ def test_random_points_vouch_for_the_very_ends(compact, measured):
     assert ends.max() < 1e-3
 
 
-def test_a_circuit_keeps_its_exact_form_and_nine_states_vouch_for_it(tuner):
-    model = assess(tuner, jm.grid_sweep(tuner, points=3))
+def test_a_circuit_keeps_its_exact_form_and_sixteen_states_vouch_for_it(tuner):
+    model = assess(tuner, jm.grid_sweep(tuner, points=4))
     assert abilities(model).fraction is not None
     assert sigma_at(model, 1.71e9, np.array([[2.5, 7.5]])) < 1e-5
     assert "held-out MAE" in repr(model)
+
+
+@pytest.mark.parametrize("points", [2, 3, 4])
+def test_a_few_settings_do_not_hide_a_control_that_bends(tuner, points):
+    def bent(controls):
+        return controls + 0.8 * np.sin(np.pi * controls / 5)
+
+    grid, truth = jm.grid_sweep(tuner, points=points), jm.random_sweep(tuner, 2000)
+    model = assess(tuner, replace(grid, s=predict(tuner, grid.frequency, bent(grid.controls))))
+    errors = abs(predict(tuner, truth.frequency, bent(truth.controls)) - truth.s).mean(axis=(1, 2))
+    assert np.mean(errors > 3 * sigma_at(model, truth.frequency, truth.controls)) < 0.01
 
 
 @pytest.mark.parametrize("name", ["cabled", "table", "switched"])

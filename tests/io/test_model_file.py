@@ -10,7 +10,7 @@ import safetensors.numpy
 import jaxmatch as jm
 from jaxmatch.circuits import Capacitor, Inductor, Tunable, ladder, series, shunt
 from jaxmatch.io import atomic, tensors
-from tests.helpers import DATA, mae
+from tests.helpers import DATA, mae, wrapped
 
 
 @pytest.mark.smoke
@@ -131,6 +131,11 @@ def test_the_advice_for_saving_a_relay_circuit_works(tmp_path):
     model = jm.load_model(tmp_path / "model")
     assert [each.levels for each in model.domain.controls] == [(0, 1, 2, 3)] * 2
     assert mae(model, jm.random_sweep(circuit, 200)) < 1e-5
+
+
+def test_a_wrapper_is_told_to_save_what_it_holds(compact, tmp_path):
+    with pytest.raises(ValueError, match="save the NeuralModel inside"):
+        jm.save_model(wrapped(compact, "*"), tmp_path / "model")
 
 
 def retyped(path, name):
