@@ -1,5 +1,7 @@
 """The status on field tuners: never wrongly OK, and seldom in doubt of a good match."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from scipy.linalg import block_diag
@@ -21,6 +23,7 @@ from jaxmatch.fitting.core.noise import rms
 from jaxmatch.fitting.datasets import predict
 from jaxmatch.fitting.rational import least_squares
 from jaxmatch.fitting.rational.files import Coupling, FileErrors, find_file_errors
+from jaxmatch.fitting.rational.rates import exponential_warps
 from jaxmatch.fitting.rational.warps import WarpBasis
 from tests.fitting.benches import assert_honest, errors_and_sigmas, sigma_at
 
@@ -86,6 +89,13 @@ def test_nine_states_at_one_frequency_are_seldom_taken_for_a_misfit():
         doubted += bool(model.accuracy.survey.misfit)
     # Five values are left to show the noise, so chance alone does it about once in ten.
     assert doubted <= 3
+
+
+def test_a_control_that_is_parked_gets_no_rate():
+    sweep = Bench("double_stub", double_stub, side=7, points=1).sweep()
+    domain = replace(sweep.domain, controls=[*sweep.domain.controls, jm.Control("parked", 0, 1)])
+    parked = jm.Sweep(sweep.frequency, np.c_[sweep.controls, np.ones(len(sweep))], sweep.s)
+    assert [warp.rate for warp in exponential_warps(parked, domain)[2:]] in ([], [(0, 0)])
 
 
 def test_stubs_are_followed_down_to_the_noise():

@@ -34,10 +34,12 @@ def exponential_warps(sweep: Sweep, domain: Domain) -> tuple[WarpBasis, ...]:
     """For each control a warp with its rate, which may be zero; or none, if no rates help."""
     samples = _samples(sweep)
     # Three settings fit any rate.
-    free = np.array(setting_counts(sweep.states)) > 3
+    counts = np.array(setting_counts(sweep.states))
+    free = counts > 3
     if not free.any() or min(map(len, samples)) < 2 ** (len(domain.controls) + 1):
         return ()
-    fastest = _fastest_turns(sweep, domain)
+    # Half a cycle between settings. Only a wide band tells a faster turn from its alias.
+    fastest = np.pi / 2 * (counts - 1) if is_narrow(domain.band) else np.inf
 
     def misfit(rates: np.ndarray) -> np.ndarray:
         total = np.sum([_misfit(each, domain, rates) for each in samples], axis=0)
@@ -69,13 +71,6 @@ def _samples(sweep: Sweep) -> list[Sweep]:
     places = (np.arange(_FREQUENCIES) + 0.5) / _FREQUENCIES * len(full)
     rows = (np.flatnonzero(sweep.frequency == f) for f in np.unique(full[places.astype(int)]))
     return [sweep[rng.permutation(each)[:_MOST_STATES]] for each in rows]
-
-
-def _fastest_turns(sweep: Sweep, domain: Domain) -> np.ndarray:
-    """For each control, half a cycle between settings; only a wide band tells faster ones apart."""
-    steps = [np.median(np.diff(np.unique(column))) for column in sweep.controls.T]
-    limits = np.pi / 2 * (domain.upper - domain.lower) / steps
-    return limits if is_narrow(domain.band) else np.inf * limits
 
 
 def _scan(misfit: Callable[[np.ndarray], np.ndarray], spans: np.ndarray) -> np.ndarray:
