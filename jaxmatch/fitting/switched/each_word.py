@@ -75,7 +75,7 @@ def _fit_series(sweep: Sweep, form: Form) -> tuple[Estimate, Validation]:
     own, held_out, rest = (replace(sweep, s=s) for s in (residuals, residuals / spare, unexplained))
     variance = noise**2 * (1 / spare.ravel() - 1)
     estimate = Estimate(form, series.T.ravel(), form.unknowns.width, noise)
-    return estimate, Validation(own, held_out, variance, rest, deviations, 0.0, 0.0)
+    return estimate, Validation(own, own, held_out, variance, rest, rest, deviations, 0.0, 0.0)
 
 
 def _as_word(control: Control, settings: np.ndarray) -> Control:

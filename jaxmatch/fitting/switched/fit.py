@@ -142,11 +142,17 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
     held_out = joined([each.held_out for each in validations])
     unexplained = joined([each.unexplained for each in validations])
     hidden = max(each.hidden for each in validations)
-    exact, size = growth.leaves_only_noise(residuals), rms(residuals.s)
+    useful, wholly = (
+        joined([each.useful for each in validations]),
+        growth.leaves_only_noise(residuals),
+    )
+    # A missed resonance of an opaque word is no reason to doubt the whole band.
+    judged = residuals if wholly else useful
+    exact, size = growth.leaves_only_noise(judged), rms(judged.s)
     evidence = Evidence(
-        held_out if exact else unexplained,
+        held_out if exact else joined([each.usual for each in validations]),
         size if exact else noise_level(residuals),
-        [residuals] if exact else [residuals, unexplained],
+        [residuals] if wholly else [residuals, unexplained],
         [_unseen(np.unique(job.bare.frequency), hidden)],
         exact=exact,
         growth=0.0,
@@ -171,7 +177,7 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
         deviations=to_deviations(forms, draws),
     )
     model = SwitchedModel(network, by_word, job.domain, cables=job.delays.cables())
-    explained = (exact or down_to_noise(residuals, size)) and hidden < max(size, _GOOD_ENOUGH)
+    explained = (exact or down_to_noise(judged, size)) and hidden < max(size, _GOOD_ENOUGH)
     return model, explained or error < math.hypot(_GOOD_ENOUGH, _MAE_PER_RMS * evidence.noise)
 
 

@@ -18,8 +18,13 @@ DRAWS = 8
 _MOST_ROWS, _FEWEST_FREQUENCIES = 30_000, 101
 # A misfit under this share of the noise's power would not be noticed.
 _UNNOTICED = 0.1
+# A word with less |S21| matches nothing, and its resonances are far sharper than a useful word's.
+# So in judging all words, its error counts as so many times the expected one at most.
+_OPAQUE, _MOST_IF_OPAQUE = 0.25, 2.0
 # The prior σ of a value that was never seen, in units of the guess at it.
 _UNSEEN = 30.0
+# The strays then seem to tell the bits apart, far better than they do. The draws are widened.
+_IF_UNSEEN = 4.0
 
 
 class Validation(NamedTuple):
@@ -27,18 +32,22 @@ class Validation(NamedTuple):
 
     Attributes:
         residuals: Its errors on its own data.
+        useful: Those of them at which the tuner is not opaque.
         held_out: Its errors on states that it had not seen.
         variance: `(N,)`: how much of each of those errors' mean square the posterior predicts.
         unexplained: Those errors, shrunk to the part that it does not predict.
+        usual: The same, with those of opaque words capped.
         deviations: `(DRAWS, unknowns)`: how far the unknowns may be off.
         file_error: The RMS of the files' own errors, which all the errors above are without.
         hidden: The most of that which may be the model's misfit instead.
     """
 
     residuals: Sweep
+    useful: Sweep
     held_out: Sweep
     variance: np.ndarray
     unexplained: Sweep
+    usual: Sweep
     deviations: np.ndarray
     file_error: float
     hidden: float
@@ -75,19 +84,31 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
         errors.append(replace(found, s=_at_most(found.s, 2)))
         variances.append(_variance(fold, changes[..., 1:]))
     held_out, variance = joined(errors), np.concatenate(variances)
-    inflation = _inflation(power(held_out.s) - noise**2, variance, noise)
+    measured = np.concatenate([fold.sweep.s[:, 1, 0] for fold in folds])
+    opaque = np.maximum(abs(measured), abs(measured + held_out.s[:, 1, 0])) < _OPAQUE
+    squares, most = power(held_out.s), _MOST_IF_OPAQUE**2 * (noise**2 + variance)
+    kept = np.where(opaque, most / np.maximum(squares, most), 1)
+    inflation = _inflation(kept * squares - noise**2, variance, noise)
     share = noise**2 / (noise**2 + inflation * variance)
-    unexplained = replace(held_out, s=held_out.s * np.sqrt(share)[:, None, None])
+    unexplained, usual = (
+        replace(held_out, s=held_out.s * np.sqrt(each)[:, None, None])
+        for each in (share, share * kept)
+    )
 
     widths, (column, term, *_) = estimate.widths.copy(), form.unknowns
     unseen = len(form.shared[0]) + np.flatnonzero(unseen_features(form, sweep.states))
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
     # A posterior that is too narrow is so unevenly, and the worst words need more than the mean.
     deviations = _draws(posterior_root(widths, information)) * np.sqrt(3 * inflation - 2)
+    deviations *= _IF_UNSEEN if len(unseen) else 1
     shown = float(np.median(variance / np.concatenate(in_full).clip(1e-30)))
     of_files = _file_errors(whole, estimate, raw, shown)
     residuals = whole.as_sweep(clean)
-    return Validation(residuals, held_out, inflation * variance, unexplained, deviations, *of_files)
+    through = abs(sweep.s[:, 1, 0])
+    useful = residuals[through >= min(_OPAQUE, np.quantile(through, 0.75))]
+    return Validation(
+        residuals, useful, held_out, inflation * variance, unexplained, usual, deviations, *of_files
+    )
 
 
 def _file_errors(
