@@ -5,6 +5,7 @@ error of the probes on and around it. docs/errors.md explains the terms.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -141,6 +142,20 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
         map=ErrorMap(*(jnp.asarray(field, jnp.float32) for field in fields)),
         survey=_survey(job, evidence, min(sigma, between) if all_known else between),
     )
+
+
+def doubting(chart: ErrorMap, settings: Sequence[np.ndarray | None]) -> ErrorMap:
+    """A map that knows nothing at any combination of these settings; None stands for all."""
+    excess, cells = np.array(chart.excess), chart.excess.shape[1]
+    for table, box in zip(excess, np.asarray(chart.boxes, float), strict=True):
+        chosen = []
+        for each, low, high in zip(settings, *box, strict=True):
+            # A setting on a border may fall on either side of it in float32.
+            shares = np.linspace(0, 1, 2 * cells) if each is None else (each - low) / (high - low)
+            places = np.add.outer(shares * cells, [-1e-4, 1e-4]).clip(0, cells - 1)
+            chosen.append(np.unique(places.astype(int)))
+        table[np.ix_(*chosen)] = UNKNOWN
+    return replace(chart, excess=jnp.asarray(excess))
 
 
 def disagreement(model: Lattice, others: Iterable[Lattice]) -> Variance:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxmatch as jm
-from benchmarks.simulated.bench import match_on, measure
+from benchmarks.simulated.bench import even_states, match_on, measure
 from benchmarks.simulated.field_tuners import coupled_relay_l, drifted, reconnected
 from jaxmatch.fitting.core.noise import rms, unit_noise
 from jaxmatch.fitting.delays import Delays
@@ -130,6 +130,15 @@ def test_in_a_narrow_band_what_looks_like_a_files_error_may_be_the_words_own():
 
     domain = replace(BANK, band=(14e6, 14.3e6))
     assert_honest(fit_bank(measure(erratic, domain, bank_states(BANK, STATES), POINTS)), erratic)
+
+
+def test_where_bits_moved_only_together_no_other_word_is_known():
+    # In 0, 5, 10 and 15, bit 0 goes with bit 2, and bit 1 with bit 3.
+    states = even_states(BANK, 16)
+    with pytest.warns(UserWarning, match="bit 0 of C never moved on its own"):
+        model = fit_bank(measure(bank(0), BANK, states[states[:, 1] % 5 == 0], POINTS))
+    sigma = np.asarray(model.accuracy.sigma_at(14e6, [[3, word] for word in range(16)]))
+    assert sigma[::5].max() < 0.005 and np.delete(sigma, np.s_[::5]).min() > 0.99
 
 
 @pytest.fixture(scope="module")

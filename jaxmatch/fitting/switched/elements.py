@@ -77,6 +77,11 @@ class Element(NamedTuple):
             return np.pad(still, (0, len(self.pairs)))
         return np.asarray(~features.any(axis=0) & (self.role is Role.CHOICE))
 
+    def entangled(self, settings: np.ndarray) -> bool:
+        """Whether some bits of a word moved, but only together."""
+        moved = np.ptp(self.features(settings), axis=0) > 0
+        return self.role is Role.WORD and bool(np.any(self.unseen(settings) & moved))
+
     @property
     def anchors(self) -> tuple[int, ...]:
         """The features that keep their guess: any other scale is just another network."""

@@ -9,11 +9,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxmatch.domain import nearest_level
 from jaxmatch.fitting.core.bad_states import outlying_states
 from jaxmatch.fitting.core.noise import down_to_noise, mean_absolute_error, noise_level, rms
 from jaxmatch.fitting.core.sweeps import joined
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE, wide_gaps
-from jaxmatch.fitting.error_map import MARGIN, Evidence, Variance, assess
+from jaxmatch.fitting.error_map import MARGIN, Evidence, Variance, assess, doubting
 from jaxmatch.fitting.job import Fit, Job
 from jaxmatch.fitting.states import Unsuited
 from jaxmatch.fitting.switched import advice, growth
@@ -25,7 +26,7 @@ from jaxmatch.fitting.switched.network import Form
 from jaxmatch.fitting.switched.roles import RoleFit, branches_of, likely_roles
 from jaxmatch.fitting.switched.validation import DRAWS, Validation, validate
 from jaxmatch.measurements import Sweep
-from jaxmatch.models.accuracy import UNKNOWN, WEAK
+from jaxmatch.models.accuracy import UNKNOWN, WEAK, ErrorMap
 from jaxmatch.models.switched import SwitchedModel, WordAccuracy
 
 # Another kind of model is not worth its minutes below this held-out MAE, apart from the noise.
@@ -171,7 +172,7 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
     by_word = WordAccuracy(
         jnp.float32(error),
         jnp.maximum(accuracy.sigma, jnp.float32(min(typical, evidence.noise))),
-        map=accuracy.map,
+        map=_without_entangled_words(accuracy.map, blank, known),
         set_aside=jnp.asarray(set_aside) if len(set_aside) else None,
         survey=accuracy.survey,
         deviations=to_deviations(forms, draws),
@@ -179,6 +180,25 @@ def _assessed(job: Job, blank: Form, branches: list[_Grown | None]) -> tuple[Swi
     model = SwitchedModel(network, by_word, job.domain, cables=job.delays.cables())
     explained = (exact or down_to_noise(judged, size)) and hidden < max(size, _GOOD_ENOUGH)
     return model, explained or error < math.hypot(_GOOD_ENOUGH, _MAE_PER_RMS * evidence.noise)
+
+
+def _without_entangled_words(
+    chart: ErrorMap | None, blank: Form, branches: list[_Grown]
+) -> ErrorMap | None:
+    """Where bits only moved together, nothing is known of the words that were not measured.
+
+    The posterior cannot be left to say so. A fit may give one bit the work of both, and cut off
+    the other's port, which then seems not to matter.
+    """
+    for states in (each.validation.residuals.states for each in branches):
+        pairs = zip(blank.elements, states[0], strict=True)
+        branch = [np.array([at]) if each.role is Role.SELECTOR else None for each, at in pairs]
+        for k, element in blank.active:
+            if chart and element.entangled(states[:, k]):
+                levels = element.control.levels or ()
+                others = np.delete(levels, nearest_level(levels, states[:, k]))
+                chart = doubting(chart, [*branch[:k], others, *branch[k + 1 :]])
+    return chart
 
 
 def _alike(

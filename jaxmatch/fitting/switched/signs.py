@@ -11,7 +11,7 @@ from jaxmatch.fitting.job import Job
 from jaxmatch.fitting.rational.screens import screen_lumped, screen_warped
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited
 from jaxmatch.fitting.switched.design import is_large_bank
-from jaxmatch.fitting.switched.elements import FEWEST_WORDS, on_levels
+from jaxmatch.fitting.switched.elements import FEWEST_WORDS, Element, Role, on_levels
 from jaxmatch.measurements import Sweep
 
 # In power, over the noise.
@@ -36,7 +36,10 @@ def looks_switched(sweep: Sweep, domain: Domain) -> bool:
     rows = sweep[sweep.frequency == top]
     # At one frequency a warp can stand in for any choice among a few parts, though not in a band.
     chooses = any(2 < len(control.levels or ()) < FEWEST_WORDS for control in domain.controls)
-    warped = [] if chooses and is_large_bank(domain) else [screen_warped]
+    # Where bits moved only together, as in an even grid, a smooth warp may know more than a word.
+    words = zip(domain.controls, sweep.states.T, strict=True)
+    entangled = any(c.levels and Element(c, Role.WORD).entangled(seen) for c, seen in words)
+    warped = [] if chooses and is_large_bank(domain) and not entangled else [screen_warped]
     for screen in (screen_lumped, *warped):
         try:
             misfit = screen(rows, replace(domain, band=(top, top)))(np.ones(len(rows), bool))

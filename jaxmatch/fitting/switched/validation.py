@@ -23,8 +23,6 @@ _UNNOTICED = 0.1
 _OPAQUE, _MOST_IF_OPAQUE = 0.25, 2.0
 # The prior σ of a value that was never seen, in units of the guess at it.
 _UNSEEN = 30.0
-# The strays then seem to tell the bits apart, far better than they do. The draws are widened.
-_IF_UNSEEN = 4.0
 
 
 class Validation(NamedTuple):
@@ -100,7 +98,6 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     widths[np.isin(column, unseen) & (term == 0)] = _UNSEEN
     # A posterior that is too narrow is so unevenly, and the worst words need more than the mean.
     deviations = _draws(posterior_root(widths, information)) * np.sqrt(3 * inflation - 2)
-    deviations *= _IF_UNSEEN if len(unseen) else 1
     shown = float(np.median(variance / np.concatenate(in_full).clip(1e-30)))
     of_files = _file_errors(whole, estimate, raw, shown)
     residuals = whole.as_sweep(clean)
