@@ -82,8 +82,7 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
         errors.append(replace(found, s=_at_most(found.s, 2)))
         variances.append(_variance(fold, changes[..., 1:]))
     held_out, variance = joined(errors), np.concatenate(variances)
-    measured = np.concatenate([fold.sweep.s[:, 1, 0] for fold in folds])
-    opaque = np.maximum(abs(measured), abs(measured + held_out.s[:, 1, 0])) < _OPAQUE
+    opaque = _opaque(np.concatenate([fold.sweep.s for fold in folds]), held_out.s)
     squares, most = power(held_out.s), _MOST_IF_OPAQUE**2 * (noise**2 + variance)
     kept = np.where(opaque, most / np.maximum(squares, most), 1)
     inflation = _inflation(kept * squares - noise**2, variance, noise)
@@ -131,6 +130,14 @@ def _file_errors(
 def unseen_features(form: Form, states: np.ndarray) -> np.ndarray:
     """Which bits never moved, or only together with others, and which levels were never set."""
     return np.concatenate([[], *(each.unseen(states[:, k]) for k, each in form.active)])
+
+
+def _opaque(measured: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """The rows that could not be taken for a match, as they were measured or as predicted."""
+    predicted = abs(measured + errors)
+    # Near a resonance, a linear step overshoots far beyond what is passive.
+    seems_clear = (predicted[:, 1, 0] >= _OPAQUE) & (predicted.max(axis=(1, 2)) <= 1)
+    return (abs(measured[:, 1, 0]) < _OPAQUE) & ~seems_clear
 
 
 def _at_most(values: np.ndarray, size: float) -> np.ndarray:
