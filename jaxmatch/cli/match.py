@@ -156,7 +156,7 @@ def _match_points(
     if errors.any():
         verdict = judge_points(model, points, np.asarray(result.controls), _standard(options))
         status = overall(verdict.status.tolist()) if options.across else verdict.status
-        result = result._replace(**verdict._asdict() | {"status": np.asarray(status)})
+        result = result._replace(**verdict._replace(status=np.asarray(status))._asdict())
     if sparse := np.sum((errors >= ANYWHERE) & np.isfinite(points.load + points.target)):
         remarks.append(f"at {sparse} points the antenna or the target is too sparse to interpolate")
     return Outcome(points, result, points.load, remarks)
@@ -172,9 +172,11 @@ def _match_bands(model: Model, case: Case, bands: Bands, options: Namespace) -> 
     listed = np.isin(trace.points.frequency, np.concatenate(measured))
     magnitude = abs(trace.verdict.gamma)
     listed[magnitude.argmax()] |= magnitude.max() > magnitude[listed].max() + _WORTH_A_ROW
-    found: dict[str, Any] = trace.verdict._asdict() | {"status": np.asarray(answer.status)}
-    found |= {"controls": answer.controls, "gamma_load": trace.points.load}
-    result = MatchResult(**found | dict.fromkeys(("evaluations", "iterations"), 0))
+    found = trace.verdict._replace(status=np.asarray(answer.status))._asdict()
+    found.update(
+        controls=answer.controls, gamma_load=trace.points.load, evaluations=0, iterations=0
+    )
+    result = MatchResult(**found)
     return Outcome(trace.points, result, trace.points.load, trace.notes, listed, trace.weights)
 
 

@@ -4,6 +4,7 @@ import math
 from argparse import Namespace
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -35,7 +36,8 @@ def draw_match(
     """Reflection, gain and each control over frequency, beside a Smith chart."""
     count, frequency = len(domain.controls), points.frequency
     figure = Figure(figsize=(13, 5.5 + 0.9 * count), layout="constrained")
-    left, right = figure.subfigures(1, 2, width_ratios=[4, 3])
+    halves = figure.add_gridspec(1, 2, width_ratios=[4, 3])
+    left, right = figure.add_subfigure(halves[0]), figure.add_subfigure(halves[1])
     axes = left.subplots(2 + count, sharex=True, height_ratios=[2.5, 2.5, *[1] * count])
     mismatch = points._replace(load=before).bare_mismatch()
     plot.reflection(frequency, mismatch, result, axes[0], limit=options.limit, db=True, bands=bands)
@@ -79,8 +81,7 @@ def draw_plan(options: Namespace, table: TuningPlan) -> None:
     figure = Figure(figsize=(3.5 + 3.6 * width, 1.2 + 3 * height), layout="constrained")
     for number, band in enumerate(bands):
         ax = plot.efficiency(table, figure.add_subplot(height, width, number + 1), band=band)
-        legend = ax.get_legend()
-        assert legend is not None
+        legend: Any = ax.get_legend()
         legend.remove()
     labels = [text.get_text() for text in legend.get_texts()]
     figure.legend(legend.legend_handles, labels, loc="outside right center", frameon=False)

@@ -68,14 +68,16 @@ def target_rows(flag: str, path: Path) -> Load:
 def parse_reflection(text: str, place: str) -> complex | None:
     """The Γ of an impedance such as 25-10j, or of 0.6@120 in degrees; None for any other text."""
     number, has_ohms = _OHMS.subn("", plain_text(text).strip())
-    value, numerals = None, Numerals(place)
+    value: complex | None = None
+    numerals = Numerals(place)
     with suppress(ValueError), np.errstate(all="ignore"):
         value = numerals.real(0, number)
         value = numerals.complex(0, number) if value is None else value
     if value is None:
         return None
-    if re.search(r",\d{3}(?!\d)", number):
-        raise ValueError(f"{place}: a comma may mark decimals or thousands: write it without")
+    # It may mark decimals or thousands, or part R from X.
+    if "," in number and (number[0] == "(" or not re.search("[ij/∠<@]", number.lower())):
+        raise ValueError(f"{place}: the comma is ambiguous: write 25.1, 1200 or 25+10j")
     is_polar = re.search("[/∠<@]", number)
     if not (has_ohms or is_polar) and abs(value) <= 1:
         raise ValueError(

@@ -1,5 +1,6 @@
 """Reading what a plan or a load-pull needs beside the antenna: bands, efficiencies and targets."""
 
+import re
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,9 @@ def read_targets(path: PathLike) -> Load:
             if others or table.network.s.shape[-1] != 1:
                 raise table.header.refusal("expected one table, with one reflection in each row")
             if unused := ", ".join(column.label for column in table.others):
+                if re.search("(?i)target|source", unused):
+                    cause = "label the columns to read just 'magnitude' and 'angle', or 'R' and 'X'"
+                    raise table.header.refusal(f"{unused} would be left out: {cause}")
                 notes.add(
                     "unused columns", file, f"read as targets, without the column(s) {unused}"
                 )

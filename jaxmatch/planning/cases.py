@@ -34,7 +34,8 @@ class Points(NamedTuple):
 
     def bare_mismatch(self) -> np.ndarray:
         """What the source gets back from the load with no tuner between them."""
-        return (self.load - self.target) / (1 - self.target.conj() * self.load)
+        with np.errstate(invalid="ignore"):  # An invalid row has NaN.
+            return (self.load - self.target) / (1 - self.target.conj() * self.load)
 
     def bare_gain(self) -> np.ndarray:
         """The share of the source's power that the load then takes."""
@@ -59,7 +60,7 @@ class Case(NamedTuple):
     def at(self, frequency: np.ndarray) -> Points:
         return Points(
             frequency,
-            *sample(self.load, frequency),
+            *sample(self.load, frequency, clockwise=True),
             *sample(self.target, frequency),
             np.interp(frequency, *self.efficiency),
         )
@@ -92,10 +93,12 @@ class Case(NamedTuple):
         return kept, notes
 
 
-def sample(curve: Curve, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sample(
+    curve: Curve, frequency: np.ndarray, clockwise: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """The reflection and its error at each `frequency` `(N,)`; NaN outside a file's span."""
     if isinstance(curve, Load):
-        return interpolate(curve, frequency)
+        return interpolate(curve, frequency, clockwise)
     return np.full(len(frequency), curve, complex), np.zeros(len(frequency))
 
 

@@ -25,13 +25,18 @@ _LARGEST_RESOLVED = 0.1
 _WIDE_STEP, _LARGEST_IN_A_WIDE_STEP = 0.025, 0.015
 # Γ turning anticlockwise by more radians than this from point to point is no noise.
 _BACKWARDS = 0.05
+# Where Γ may turn either way, a turn this large could as well be the rest of a whole one.
+_QUICK_TURN = np.pi / 3
 
 
-def interpolate(load: Load, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def interpolate(
+    load: Load, frequency: np.ndarray, clockwise: bool = True
+) -> tuple[np.ndarray, np.ndarray]:
     """Γ and its error at each `frequency` `(N,)` in Hz.
 
     A measured point has no error. Where the points are too sparse the error is `ANYWHERE`.
-    Outside their span, Γ is NaN.
+    Outside their span, Γ is NaN. A passive load turns `clockwise` as the frequency rises, but a
+    target, such as the conjugate of one, need not.
     """
     known, gamma = _distinct(load)
     after = np.searchsorted((known[:-1] + known[1:]) / 2, frequency)
@@ -39,7 +44,7 @@ def interpolate(load: Load, frequency: np.ndarray) -> tuple[np.ndarray, np.ndarr
     between = ~measured & (frequency > known[0]) & (frequency < known[-1])
     values, errors = np.where(measured, gamma[after], np.nan), np.where(measured, 0, ANYWHERE)
     if between.any():
-        values[between], errors[between] = _between(known, gamma, frequency[between])
+        values[between], errors[between] = _between(known, gamma, frequency[between], clockwise)
     return values, errors
 
 
@@ -53,7 +58,7 @@ def _distinct(load: Load) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _between(
-    known: np.ndarray, gamma: np.ndarray, frequency: np.ndarray
+    known: np.ndarray, gamma: np.ndarray, frequency: np.ndarray, clockwise: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     step = np.searchsorted(known, frequency) - 1
     if len(known) == 2:
@@ -80,7 +85,7 @@ def _between(
     is_wide = np.diff(known)[step] > _WIDE_STEP * known[step + 1]
     largest = np.where(is_wide, _LARGEST_IN_A_WIDE_STEP, _LARGEST_RESOLVED)
     errors = np.where(peak > largest, ANYWHERE, next_term * abs(products[size]))
-    if _is_aliased(gamma, turns):
+    if _is_aliased(gamma, turns) if clockwise else np.median(abs(turns)) > _QUICK_TURN:
         diameter = 2 * np.maximum(abs(gamma[step]), abs(gamma[step + 1]))
         errors = np.where(diameter > _LARGEST_RESOLVED, ANYWHERE, np.maximum(errors, diameter))
     # A cubic may overshoot the rim of the Smith chart.

@@ -15,6 +15,8 @@ from jaxmatch.result import Status
 ALL = "all"
 # A tuner does harm if it loses this many dB against the bare antenna. Less is within its error.
 HARM_DB = 0.05
+# A larger error in Γ gets a note, since NO_MATCH says nothing of how sure the efficiency is.
+ROUGH = 0.05
 
 
 class Figures(NamedTuple):
@@ -96,6 +98,8 @@ def make_row(band: str, case: str, answer: Answer, across: str | None, limit: fl
     figure = "mean_db" if across == "mean" else "worst_db"
     with_tuner, without = getattr(tuned, figure), getattr(bare, figure)
     notes = list(dict.fromkeys(note for trace in traces for note in trace.notes))
+    if (error := max(trace.verdict.gamma_error.max() for trace in traces)) > ROUGH:
+        notes.insert(0, f"the figures are rough: the reflection may be off by {error:.2f}")
     if does_harm := with_tuner < without - HARM_DB:
         notes.insert(
             0, f"the tuner does harm: {with_tuner:.2f} dB, and {without:.2f} dB without it"

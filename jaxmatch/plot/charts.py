@@ -1,6 +1,7 @@
 """Smith charts: of reflections, and of the loads that a tuner can match."""
 
 from collections.abc import Mapping
+from typing import Any, Literal
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -11,10 +12,9 @@ from matplotlib.tri import Triangulation
 
 from jaxmatch.domain import ArrayLike, Model, describe_band, in_band
 from jaxmatch.match import LIMIT, match_load
-from jaxmatch.planning.table import decibels
+from jaxmatch.planning.table import ROUGH, decibels
 from jaxmatch.plot.axes import GUIDE, axis_or_new
 from jaxmatch.reflection import REFERENCE_OHMS
-from jaxmatch.result import Status
 
 # The resistances and reactances of the grid, in ohms.
 _GRID_OHMS = (10, 25, 50, 100, 250)
@@ -25,7 +25,13 @@ _COVERAGE = {
     "reflection": ("reflection", "best |Γ|", (0, 0.05, 0.1, 0.2, 0.33, 0.5, 0.7, 1)),
     "loss": ("gain", "least loss, mismatch included (dB)", (0, 0.1, 0.25, 0.5, 1, 2, 3, 6, 10)),
 }
-_DOUBT = "//"
+_BELOW: dict[str, Any] = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, 0),
+    "ncols": 3,
+    "frameon": False,
+}
+_DOUBT = "///"
 
 
 def smith(
@@ -51,7 +57,7 @@ def smith(
         ax.scatter(values.real, values.imag, size, color=colour, lw=0, label=label, zorder=3)
     if limit is not None:
         ax.add_patch(Circle((0, 0), limit, fill=False, label=f"|Γ| = {limit:g}", zorder=4, **GUIDE))
-    legend = ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False)
+    legend = ax.legend(**_BELOW)
     for handle in legend.legend_handles:
         if hasattr(handle, "set_sizes"):
             handle.set_sizes([30])  # type: ignore[union-attr]
@@ -69,7 +75,7 @@ def coverage(
 ) -> Axes:
     """A Smith chart of loads, coloured by the best that the tuner can do for each.
 
-    Loads whose match is `UNCERTAIN` are hatched.
+    Loads for which the model may be off by over 0.05 in Γ are hatched.
 
     Args:
         model: The tuner.
@@ -77,7 +83,7 @@ def coverage(
         ax: Where to draw; a new figure by default.
         by: "reflection" for the least |Γ|, or "loss" for the least transducer loss in dB.
         target: The reflection that port 1 should present, as in `match_load`.
-        limit: The |Γ| that decides the status. By reflection, its contour is drawn.
+        limit: By reflection, the contour of this |Γ| is drawn.
 
     Examples:
         >>> import jaxmatch as jm
@@ -93,9 +99,9 @@ def coverage(
     counts = [max(6 * ring, 1) for ring in range(_RINGS + 1)]
     rings = [ring * np.exp(2j * np.pi * np.arange(n) / n) for ring, n in enumerate(counts)]
     loads = _LARGEST_LOAD / _RINGS * np.concatenate(rings)
-    result = match_load(model, frequency, loads, objective=objective, target=target, limit=limit)
+    result = match_load(model, frequency, loads, objective=objective, target=target)
     values = -decibels(np.asarray(result.gain)) if by == "loss" else np.abs(result.gamma)
-    beyond = "max" if by == "loss" else "neither"
+    beyond: Literal["max", "neither"] = "max" if by == "loss" else "neither"
     values = values.clip(0, levels[-1] * (2 if by == "loss" else 1))
 
     ax, mesh = axis_or_new(ax), Triangulation(loads.real, loads.imag)
@@ -106,13 +112,12 @@ def coverage(
     if by == "reflection" and values.min() < limit < values.max():
         ax.tricontour(mesh, values, [limit], colors="C3", linewidths=1.2)
         keys[f"|Γ| = {limit:g}"] = Patch(fill=False, edgecolor="C3")
-    if (doubted := np.asarray(result.status) == Status.UNCERTAIN).any():
+    if (doubted := np.asarray(result.gamma_error) > ROUGH).any():
         ax.tricontourf(mesh, doubted.astype(float), [0.5, 1.5], colors="none", hatches=[_DOUBT])
-        keys["UNCERTAIN"] = Patch(fill=False, hatch=_DOUBT)
+        keys[f"may be off by over {ROUGH:g}"] = Patch(fill=False, hatch=_DOUBT)
     _grid(ax, "0.55")
     if keys:
-        place = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "ncols": 2, "frameon": False}
-        ax.legend(keys.values(), keys, **place)
+        ax.legend(keys.values(), keys, **_BELOW)
     ax.set_title(f"loads at {describe_band((float(frequency), float(frequency)))}")
     return ax
 
@@ -121,14 +126,14 @@ def _grid(ax: Axes, colour: str) -> None:
     """The circles of constant resistance and reactance, each with its value."""
     rim = ax.add_patch(Circle((0, 0), 1, fill=False, edgecolor=colour, linewidth=0.8))
     ax.plot([-1, 1], [0, 0], color=colour, linewidth=0.6, zorder=1)
-    font = {"fontsize": "x-small", "color": "0.3", "zorder": 2}
+    font: dict[str, Any] = {"fontsize": "x-small", "color": "0.3", "zorder": 2}
     for ohms in _GRID_OHMS:
         z = ohms / REFERENCE_OHMS
         circles = [((z / (1 + z), 0), 1 / (1 + z)), ((1, 1 / z), 1 / z), ((1, -1 / z), 1 / z)]
         for centre, radius in circles:
             circle = Circle(centre, radius, fill=False, edgecolor=colour, linewidth=0.6)
             ax.add_patch(circle).set_clip_path(rim)
-        text = ax.text((z - 1) / (z + 1) + 0.01, 0.01, f"{ohms} Ω" if z == 1 else ohms, **font)
+        text = ax.text((z - 1) / (z + 1) + 0.01, 0.01, f"{ohms} Ω" if z == 1 else str(ohms), **font)
         text.set_path_effects([withStroke(linewidth=1.5, foreground="w")])
         for sign, name in ((1, f"+j{ohms}"), (-1, f"−j{ohms}")):
             place = 1.09 * (sign * 1j * z - 1) / (sign * 1j * z + 1)

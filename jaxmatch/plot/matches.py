@@ -1,6 +1,7 @@
 """Pictures of a match and of a tuning plan, over frequency."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -31,6 +32,8 @@ _FLOOR_DB = -50.0
 _MARKERS = "os^Dv"
 # The lines of a use case: its own setting, the one for all cases, and none.
 _OWN, _SHARED, _BARE = "-", "--", ":"
+# The same, in a range of one frequency.
+_LONE = {_OWN: "o", _SHARED: "s", _BARE: "x"}
 
 
 def reflection(
@@ -161,7 +164,7 @@ def efficiency(plan: TuningPlan, ax: Axes | None = None, *, band: str | None = N
     def draw(trace: Trace, gain: np.ndarray, case: int, style: str) -> None:
         x, y = trace.points.frequency / scale, _floored(gain * trace.points.efficiency)
         for inside in _ranges_of(trace):
-            marker = "" if inside.sum() > 1 else {_OWN: "o", _SHARED: "s", _BARE: "x"}[style]
+            marker = "" if inside.sum() > 1 else _LONE[style]
             ax.plot(x[inside], y[inside], style, color=f"C{case}", marker=marker, fillstyle="none")
 
     for row in rows:
@@ -180,9 +183,16 @@ def efficiency(plan: TuningPlan, ax: Axes | None = None, *, band: str | None = N
         remarks["uncertain"] = [row.case for row in rows if row.status == Status.UNCERTAIN]
         lines = [f"{remark}: {', '.join(own)}" for remark, own in remarks.items() if own]
         ax.set_title(literal("\n".join([band, *lines])), fontsize="medium")
-    styles = {"its own setting": _OWN, "one setting for all": _SHARED, "no tuner": _BARE}
+    marked = {line.get_marker() for line in ax.get_lines()}
+    styles: dict[str, Any] = {
+        "its own setting": _OWN,
+        "one setting for all": _SHARED,
+        "no tuner": _BARE,
+    }
     keys = [Line2D([], [], color=f"C{number}", linewidth=5) for number in range(len(cases))]
-    keys += [Line2D([], [], color="k", linestyle=style) for style in styles.values()]
+    for style in styles.values():
+        marker = _LONE[style] if _LONE[style] in marked else ""
+        keys.append(Line2D([], [], color="k", linestyle=style, marker=marker, fillstyle="none"))
     ax.legend(keys, [*map(literal, cases), *styles], fontsize="small")
     ax.set_ylabel("efficiency (dB)")
     ax.locator_params(axis="x", nbins=5)
@@ -224,5 +234,6 @@ def _shade(ax: Axes, frequency: ArrayLike, bands: Mapping[str, ArrayLike] | None
         for low, high in edges:
             ax.axvspan(low, high, color="C0", alpha=0.1, linewidth=0, zorder=0)
         if name:
-            place = {"transform": ax.get_xaxis_transform(), "ha": "center", "fontsize": "small"}
-            ax.text(edges[0].mean(), 1.01, literal(name), va="bottom", **place)
+            along = ax.get_xaxis_transform()
+            text = ax.text(edges[0].mean(), 1.01, literal(name), transform=along, size="small")
+            text.set(ha="center", va="bottom")

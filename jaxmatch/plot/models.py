@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.patches import Patch, Rectangle
+from scipy.ndimage import binary_opening
 
 from jaxmatch.domain import ArrayLike
 from jaxmatch.models.accuracy import UNKNOWN
@@ -25,6 +26,8 @@ from jaxmatch.plot.axes import (
 _COLUMNS, _HEIGHTS, _OTHERS = 300, 64, 25
 # The width of a lone measured frequency, as a share of the band.
 _COLUMN_WIDTH = 0.08
+# A gap of fewer columns is just the step between two points of a sweep.
+_NARROWEST_GAP = 9
 _NOT_MEASURED: dict[str, Any] = {"hatch": "///", "edgecolor": "0.55", "fill": False, "lw": 0}
 _ABOVE: dict[str, Any] = {
     "loc": "lower right",
@@ -87,7 +90,9 @@ def model_error(model: FittedModel, control: int | str = 0, ax: Axes | None = No
     sigma = np.asarray(accuracy.sigma_at(frequency, controls))
     sigma = np.median(np.broadcast_to(sigma, (_OTHERS, _HEIGHTS, len(frequency))), axis=0)
     outside = (edges[1:, None] < lowest) | (edges[:-1, None] > highest)
-    unmeasured, calibrated = outside | ~swept, _holds_only_at(model)
+    calibrated = _holds_only_at(model)
+    gaps = ~swept if len(calibrated) else binary_opening(~swept, np.ones(_NARROWEST_GAP))
+    unmeasured = outside | gaps
     sigma = np.ma.masked_array(sigma, unmeasured if len(calibrated) else outside)
 
     x = frequency_axis(ax, sides)

@@ -86,7 +86,8 @@ def test_a_target_is_presented_and_a_source_is_conjugated(flag, text):
         ("0.3+0.2j", "may be an impedance or a reflection"),
         ("30@20", "end it in 'ohm'"),
         ("-5+3j", "resistance above 0"),
-        ("1,200", "decimals or thousands"),
+        ("1,200", "comma is ambiguous"),
+        ("25,10", "comma is ambiguous"),
         ("nan", "resistance above 0"),
         ("missing.s1p", "file that exists"),
     ],
@@ -112,7 +113,7 @@ def test_either_port_presents_the_target_into_50_ohm(model, tuner, capsys):
 
 def test_a_file_of_targets_is_interpolated_at_the_antennas_points(model, tuner, tmp_path, capsys):
     def target(frequency):
-        return 0.3 * np.exp(-2j * np.pi * frequency * 3e-9)
+        return 0.3 * np.exp(2j * np.pi * frequency * 2e-9)
 
     frequency = np.linspace(1.702e9, 1.902e9, 11)
     path = one_port(tmp_path / "pa.s1p", frequency, target(frequency))
@@ -172,14 +173,25 @@ def test_bands_are_parsed():
     [
         "band,low (MHz),high (MHz)\nB5,824,849\nB5,869,894\n",
         "Our bands\nName;Start [GHz];Stop [GHz];note\nB5;0,824;0,849;up\n;0,869;0,894;down\n",
-        "Band,UL low,UL high,DL low,DL high\nB5,824 MHz,849 MHz,869 MHz,894 MHz\n",
+        "Band,UL low,DL low,DL high,UL high\nB5,824 MHz,869 MHz,894 MHz,849 MHz\n",
     ],
 )
 def test_a_table_of_bands_is_read(text, tmp_path):
     (tmp_path / "bands.csv").write_text(text)
     rows = read_bands(tmp_path / "bands.csv")
     assert {row.name for row in rows} == {"B5"}
-    assert [each for row in rows for each in row.ranges] == [(824e6, 849e6), (869e6, 894e6)]
+    assert sorted(each for row in rows for each in row.ranges) == [(824e6, 849e6), (869e6, 894e6)]
+
+
+def test_a_bands_name_is_text(tmp_path):
+    (tmp_path / "bands.csv").write_text("band,low (MHz),high (MHz)\n40 m,7,7.2\n2.4 GHz,2400,2480")
+    assert [row.name for row in read_bands(tmp_path / "bands.csv")] == ["40 m", "2.4 GHz"]
+
+
+def test_a_target_vswr_is_no_impedance(tmp_path):
+    (tmp_path / "bands.csv").write_text("band,low (MHz),high (MHz),target VSWR\nB5,824,849,2\n")
+    with pytest.warns(UserWarning, match="'target VSWR' is no band's edge"):
+        assert read_bands(tmp_path / "bands.csv")[0].aims == {}
 
 
 @pytest.mark.parametrize(("label", "cell"), [("(dB)", "-3.0103"), ("(%)", "50"), ("", "0.5")])
@@ -196,6 +208,7 @@ def test_a_table_of_efficiency_is_read(label, cell, tmp_path):
         ("match --target 25", "", "give a --frequency"),
         ("match --target t.csv", "f (GHz),re,im\n1.8,0,0\n1.8,0.5,0", "use match --targets"),
         ("match --targets t.csv", "f (GHz),re,im\n1.8,0,0\n1.8,25,-10", "line 3"),
+        ("match --targets t.csv", "f (GHz),re,im,target re\n1.8,0,0,0.5", "would be left out"),
         ("match --targets t.csv -o t.csv", "f (GHz),re,im\n1.8,0,0", "also an input"),
         ("plan A", "", "give a --band"),
         ("plan A A --band 1.7:1.8GHz", "", "two antenna files have one name"),
@@ -206,6 +219,7 @@ def test_a_table_of_efficiency_is_read(label, cell, tmp_path):
         ("plan A --band 1.7:1.8GHz --efficiency t.csv", "f (GHz),efficiency\n1.7,40", "line 2"),
         ("plan A --bands t.csv", "band,low,high\nB3,1710,1785", "unit of 'low' is unclear"),
         ("plan A --bands t.csv", "band,low (MHz),high (MHz)\nB3,1710,", "line 2"),
+        ("plan A --bands t.csv", "band,low,high,target R,target X\nB,1e9,2e9,25,9", "one column"),
         ("plan A --bands t.csv -o t.csv", "band,low (MHz),high (MHz)\nB3,1,2", "also an input"),
     ],
 )

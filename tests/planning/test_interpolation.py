@@ -68,3 +68,11 @@ def test_repeats_are_averaged_and_nothing_is_extrapolated():
     load = jm.Load(np.array([3e9, 1e9, 2e9, 2e9]), np.array([0.3, 0.1, 0.19, 0.21]))
     gamma, _ = interpolate(load, np.array([0.9e9, 1.5e9, 2e9, 3.1e9, np.nan]))
     np.testing.assert_allclose(gamma, [np.nan, 0.15, 0.2, np.nan, np.nan])
+
+
+def test_a_target_may_turn_either_way():
+    source = measured(51, delay=8e-9)
+    gamma, error = interpolate(jm.Load(source.frequency, source.gamma.conj()), DENSE, False)
+    assert abs(gamma - antenna(DENSE, delay=8e-9).conj()).max() < 1e-3
+    assert error.max() < 0.01
+    assert interpolate(measured(51, delay=70e-9), DENSE, False)[1].max() == ANYWHERE

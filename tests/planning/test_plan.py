@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
-from jaxmatch.planning import plan
 from tests.helpers import lattice, numpy_gain, numpy_gamma, numpy_s
 
 FREQUENCY = np.linspace(1.45e9, 2.05e9, 41)
@@ -43,7 +42,7 @@ def decibels(power):
 
 @pytest.fixture(scope="module")
 def table(tuner):
-    return plan(tuner, ANTENNAS, BANDS, efficiency=EFFICIENCY)
+    return jm.plan(tuner, ANTENNAS, BANDS, efficiency=EFFICIENCY)
 
 
 def test_each_setting_is_as_good_as_brute_force(tuner, table):
@@ -83,7 +82,7 @@ def test_the_other_figures_are_right(tuner, table):
 
 def test_harm_is_named(tuner):
     matched = {"load": jm.Load(FREQUENCY, 0 * FREQUENCY)}
-    row = plan(tuner, matched, {"wide": (1.5e9, 2e9)})["wide", "load"]
+    row = jm.plan(tuner, matched, {"wide": (1.5e9, 2e9)})["wide", "load"]
     assert row.bare.worst_db == 0
     assert row.does_harm
     assert row.notes == (
@@ -95,9 +94,10 @@ def test_sparse_points_and_an_uncovered_edge_are_doubted(tuner):
     ends = jm.Load(FREQUENCY[[0, -1]], antenna("free", FREQUENCY[[0, -1]]))
     short = jm.Load(FREQUENCY[:28], antenna("free", FREQUENCY[:28]))  # Up to 1.855 GHz.
     antennas = {"ends": ends, "short": short, "whole": ANTENNAS["free"]}
-    table = plan(tuner, antennas, {"high": BANDS["high"]})
+    table = jm.plan(tuner, antennas, {"high": BANDS["high"]})
     assert [row.status.name for row in table] == ["UNCERTAIN", "UNCERTAIN", "OK", "UNCERTAIN"]
     assert "the points of ends are too sparse" in table["high", "ends"].notes[-1]
+    assert "the figures are rough" in " ".join(table["high", "ends"].notes)
     assert "judged only within the data of short" in table["high", "short"].notes[-1]
 
 
@@ -117,7 +117,7 @@ class Trap(NamedTuple):
 
 def test_a_resonance_of_the_tuner_between_the_points_counts():
     matched, band = {"load": jm.Load(FREQUENCY, 0 * FREQUENCY)}, {"b": (1.46e9, 1.6e9)}
-    row = plan(Trap(), matched, band, objective="reflection")["b", "load"]
+    row = jm.plan(Trap(), matched, band, objective="reflection")["b", "load"]
     # At x = 0 every measured point is matched better, but the trap reflects a third.
     assert row.controls.tolist() == [1]
     assert row.status == jm.Status.OK
@@ -126,7 +126,7 @@ def test_a_resonance_of_the_tuner_between_the_points_counts():
 def test_the_mean_is_over_the_band_and_the_cases():
     other = jm.Load(FREQUENCY, np.full(len(FREQUENCY), -0.3j / (2 - 0.3j)))
     antennas = {"load": jm.Load(FREQUENCY, 0 * FREQUENCY), "other": other}
-    table = plan(Trap(), antennas, {"b": (1.6e9, 1.7e9)}, across="mean")
+    table = jm.plan(Trap(), antennas, {"b": (1.6e9, 1.7e9)}, across="mean")
     assert [row.controls.tolist() for row in table][:2] == [[0], [1]]
     # One of the two is matched, and the other sees a reactance of 0.3.
     assert table["b", "all"].tuned.mean_db == pytest.approx(decibels((1 + 4 / 4.09) / 2), abs=5e-3)
@@ -175,4 +175,4 @@ def test_the_picture_has_each_case_with_and_without_the_tuner(table):
 )
 def test_wrong_arguments_are_refused(tuner, changes, message):
     with pytest.raises(ValueError, match=message):
-        plan(tuner, **{"antennas": ANTENNAS, "bands": BANDS} | changes)
+        jm.plan(tuner, **{"antennas": ANTENNAS, "bands": BANDS} | changes)
