@@ -61,15 +61,15 @@ def phone() -> None:
     header = {"header": "frequency (MHz),efficiency (dB)", "comments": ""}
     np.savetxt(folder / "hand.csv", np.column_stack([megahertz, decibels]), "%d,%.1f", **header)
     write_bands(folder / "bands.csv")
-    jm.save_model(phone_model(seed=0), folder / "tuner.safetensors")
+    jm.save_model(phone_model(seed=0, kind="switched"), folder / "tuner.safetensors")
 
 
 def load_pull() -> None:
     """A slide-screw tuner's calibration as a Maury file, and targets around a device's optimum."""
     folder, rng = HERE / "load_pull", np.random.default_rng(0)
     folder.mkdir(exist_ok=True)
-    depths = [0, 150, 300, 500, 750, 1050, 1400, 1900, 2600, 3600, 5000]
-    states = np.array([(carriage, probe) for probe in depths for carriage in range(0, 7001, 500)])
+    heights = [*range(0, 3001, 250), 3500, 4000, 5000]
+    states = np.array([(carriage, probe) for probe in heights for carriage in range(0, 7001, 400)])
     lines = ["Tuner file Adaptive Modeling", "Simulated, with noise 2e-4", "Embedding: none"]
     lines.append(f"Freq 2.45000 GHz, {len(states)} positions")
     for state, s in zip(states, slide_screw(2.45e9, states), strict=True):
@@ -83,7 +83,7 @@ def load_pull() -> None:
 
 def main() -> None:
     tuner = jm.reference_tuner()
-    states = jm.suggest_states(tuner.domain)
+    states = even_states(tuner.domain, 3)
     sweep = jm.simulate_sweep(tuner, states, 51, noise=1e-4, key=jax.random.key(0))
     (HERE / "sweeps").mkdir(exist_ok=True)
     for cp, cs in states:

@@ -20,7 +20,7 @@ def examples(page):
             yield code
         else:
             commands = (shlex.split(line, comments=True) for line in code.splitlines())
-            quick = (["jaxmatch", "fit"], ["jaxmatch", "match"], ["jaxmatch", "info"])
+            quick = [["jaxmatch", name] for name in ("fit", "match", "plan", "info")]
             yield from (command[1:] for command in commands if command[:2] in quick)
 
 

@@ -55,10 +55,10 @@ def handset(seed: int) -> dict[str, UseCase]:
     }
 
 
-def phone_model(seed: int) -> jm.Model:
+def phone_model(seed: int, kind: str = "auto") -> jm.Model:
     """A fit of `phone_pi`, from the suggested states with noise of 1e-3."""
     sweep = measure(phone_pi, PHONE_PI, jm.suggest_states(PHONE_PI, _SWEEPS), _POINTS, seed=seed)
-    return jm.fit(sweep, levels={each.name: each.levels for each in PHONE_PI.controls})
+    return jm.fit(sweep, kind, levels={each.name: each.levels for each in PHONE_PI.controls})
 
 
 def write_bands(path: Path) -> None:
