@@ -1,14 +1,15 @@
 """The closed loop, for a unit that is not quite its model.
 
 `belief` says what is unknown, and `filter` learns it from a reading. Then `propose` and the
-matcher find a few settings, and `decide` takes one. All four are written for one row.
+matcher find a few settings, and `decide` takes one. `trust` checks the sensor, `caution` keeps
+probes small, and `hops` changes the frequency. All are written for one row.
 """
 
 import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,14 +27,16 @@ from jaxmatch.match.checks import check_options, check_s_params, checked_model
 from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.models.abilities import warn_if_hiding
 from jaxmatch.result import MatchResult, Status
+from jaxmatch.rows import unless_zero
 from jaxmatch.solvers.pool import CPU_POOL, Demand, Pool, default_pool
 from jaxmatch.solvers.problem import Goal
-from jaxmatch.tracking import decide, propose
+from jaxmatch.tracking import decide, hops, propose, trust
 from jaxmatch.tracking.belief import (
     Assumptions,
     Belief,
     Site,
     System,
+    knows_a_load,
     packed,
     unknown_count,
     unpacked,
@@ -46,7 +49,9 @@ _CPU_BLOCK = 2**9
 _COVARIANCES = 8
 # Noise may take a small |Γ| under zero, but not by more than so many σ.
 _SIGMAS_UNDER_ZERO = 5
-_NO_REFLECTION = "with a reading that is no reflection (convert SWR and dB to |Γ|)"
+_NO_REFLECTION = "with a reading that is no reflection (convert SWR and dB to |Gamma|)"
+
+Tree = TypeVar("Tree")
 
 
 class _Input(NamedTuple):
@@ -75,6 +80,10 @@ class Tracker:
         drift: σ of the load's move between two readings, as the |Γ| that it would cause at a
             perfect match. A sudden jump needs no warning.
         limit: The |Γ| under which a match complies.
+        largest_probe: The most |Γ| that a probe may be expected to show. Where no setting is
+            known to keep that, a probe may show a little more than the present one does.
+        target: The reflection T that port 1 should present, as in `match_batch`. Then `gamma`,
+            `limit` and `largest_probe` are of the mismatch to T. A reading is still Γ at 50 ohm.
         pool: How much of the batch a device works on at once, as in `match_batch`.
 
     Examples:
@@ -101,16 +110,19 @@ class Tracker:
         largest_load: ArrayLike = 1.0,
         drift: ArrayLike = 0.0,
         limit: ArrayLike = LIMIT,
+        largest_probe: ArrayLike = 1.0,
+        target: ArrayLike = 0,
         pool: Pool | None = None,
     ) -> None:
         if not isinstance(phase, bool | np.bool_):
             raise ValueError(f"phase must be True or False, got {phase!r}")
-        given = noise, directivity, tolerance, largest_load, drift, limit
+        given = noise, directivity, tolerance, largest_load, drift, limit, largest_probe
         check_options(Goal(), pool)
         self._parts, self.phase, self._pool = checked_model(model), bool(phase), pool
         warn_if_hiding(model, stacklevel=2)
         keep_programs(model.domain, self)
-        self._assumed = Assumptions(*map(partial(_checked, model), Assumptions._fields, given))
+        numbers = map(partial(_checked, model), Assumptions._fields, (*given, unless_zero(target)))
+        self._assumed = Assumptions(*numbers)
 
     @property
     def model(self) -> Model:
@@ -123,6 +135,41 @@ class Tracker:
         shape = _batch_shape(self, frequency=frequency)
         return domain_jit(self.model.domain, _init, static_argnums=2)(self, frequency, shape)
 
+    def start(self, state: Belief) -> jax.Array:
+        """The setting `(..., K)` for the first reading after `init` or `retune`.
+
+        It is the most transparent one: that of the most gain into 50 ohm. At a frequency that the
+        state knows, it is the setting of the last reading there.
+
+        Examples:
+            >>> import jaxmatch as jm
+            >>> tracker = jm.Tracker(tuner := jm.ideal_l_network())
+            >>> controls = tracker.start(tracker.init(1.8e9))
+            >>> [round(value, 1) for value in controls.tolist()]  # No shunt, and the least series.
+            [0.0, 10.0]
+        """
+        state = self._checked_state(state)
+        shape = _batch_shape(self, state=state.frequency)
+        return domain_jit(self.model.domain, _start, static_argnums=2)(self, state, shape)
+
+    def retune(self, state: Belief, frequency: ArrayLike) -> Belief:
+        """A belief for another `frequency` `(...)` in Hz, which keeps the unit and the sensor.
+
+        The state remembers the loads of the last 16 frequencies that it left. At or near one of
+        them it starts from that load. A row whose frequency stays the same is left as it is.
+
+        Examples:
+            >>> import jaxmatch as jm
+            >>> tracker = jm.Tracker(jm.ideal_l_network())
+            >>> state = tracker.retune(tracker.init(1.8e9), [1.6e9, 1.7e9])
+            >>> state.frequency.shape
+            (2,)
+        """
+        state, frequency = self._checked_state(state), _real(rows.numbers("frequency", frequency))
+        shape = _batch_shape(self, state=state.frequency, frequency=frequency)
+        retune = domain_jit(self.model.domain, _retune, static_argnums=3)
+        return retune(self, state, frequency, shape)
+
     def update(
         self, state: Belief, reading: ArrayLike, controls: ArrayLike
     ) -> tuple[Belief, MatchResult]:
@@ -131,22 +178,19 @@ class Tracker:
         A bad row is `INVALID` and keeps its belief. Outside `jax.jit`, bad rows give one warning.
 
         Args:
-            state: From `init` or the last `update`.
+            state: From `init`, `retune` or the last `update`.
             reading: The complex reflection at port 1, or |Γ| without phase, `(...)`.
             controls: The setting at which it was read, `(..., K)`. It need not be the last answer.
 
         Returns:
             The new state, and a `MatchResult`. Its status is that of the returned setting at the
-            next reading: `UNCERTAIN` while that is a probe. Without phase, `gamma_error` bounds
-            the error of |Γ|.
+            next reading: `UNCERTAIN` while that is a probe, or while the sensor is in doubt.
+            Without phase, `gamma_error` bounds the error of |Γ|.
         """
-        domain = self.model.domain
-        expected = HYPOTHESES[self.phase], unknown_count(domain)
-        if not isinstance(state, Belief) or state.hypotheses.mean.shape[-2:] != expected:
-            raise ValueError("state must come from this tracker's init, or be update's first value")
+        domain, state = self.model.domain, self._checked_state(state)
         reading = rows.numbers("reading", reading, "biufc")
         if not self.phase and reading.dtype.kind == "c":
-            raise ValueError("with phase=False a reading is the real number |Γ|: pass abs(reading)")
+            raise ValueError("with phase=False a reading is the real |Gamma|: pass abs(reading)")
         lines = rows.split(_Input, domain, {"reading": reading, "controls": controls})
         lines = jax.tree.map(_real, lines) | {"frequency": [state.frequency]}
         shape = _batch_shape(
@@ -158,10 +202,19 @@ class Tracker:
         update = domain_jit(domain, _update, tuned_jit, static_argnums=3)
         state, result = update(self, state, given, shape)
         given, assumed, status = jax.device_get((given, self._assumed, result.status))
-        negative = {"with a negative |Γ|": _is_negative(self.phase, assumed, given.reading)}
+        negative = {"with a negative |Gamma|": _is_negative(self.phase, assumed, given.reading)}
         if message := rows.describe_bad_rows(domain, given, status, **negative):
             warnings.warn(message, stacklevel=2)
         return state, result
+
+    def _checked_state(self, state: Belief) -> Belief:
+        expected = HYPOTHESES[self.phase], unknown_count(self.model.domain)
+        if not isinstance(state, Belief) or state.hypotheses.mean.shape[-2:] != expected:
+            raise ValueError("state must come from this tracker's init, or be update's first value")
+        if state.trust is None:  # An earlier release stored it.
+            fresh = self.init(state.frequency)
+            return state._replace(trust=fresh.trust, visits=fresh.visits)
+        return state
 
     def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], Any]:
         return (self._parts, self._assumed), (self.phase, self._pool)
@@ -173,41 +226,83 @@ class Tracker:
         return tracker
 
     def __repr__(self) -> str:
-        given = ", ".join(f"{name}={value!s}" for name, value in self._assumed._asdict().items())
+        numbers = self._assumed._asdict() | {"target": _target(self._assumed)}
+        given = ", ".join(f"{name}={value!s}" for name, value in numbers.items())
         return f"Tracker({type(self.model).__name__}, phase={self.phase}, {given})"
 
 
 def _init(tracker: Tracker, frequency: jax.Array, shape: tuple[int, ...]) -> Belief:
-    one = packed(blank(tracker.model.domain, tracker.phase))
+    domain = tracker.model.domain
+    one = packed(blank(domain, tracker.phase))
+    one = one._replace(trust=trust.untested(), visits=hops.no_visits(domain))
     state = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape + leaf.shape), one)
     return state._replace(frequency=jnp.broadcast_to(frequency, shape))
+
+
+def _start(tracker: Tracker, state: Belief, shape: tuple[int, ...]) -> jax.Array:
+    model, target = tracker.model, _target(tracker._assumed)
+    frequency = jnp.broadcast_to(state.frequency, shape)
+    clear = match_load(model, frequency, 0, target=target, objective="gain", pool=tracker._pool)
+    state = _flat(state, shape, state.frequency.ndim)
+    last = nearest_setting(model.domain, state.controls).reshape(clear.controls.shape)
+    return select(jax.vmap(knows_a_load)(state).reshape(shape), last, clear.controls)
+
+
+def _retune(
+    tracker: Tracker, state: Belief, frequency: jax.Array, shape: tuple[int, ...]
+) -> Belief:
+    def one(system: System, last: Belief, frequency: jax.Array) -> Belief:
+        return packed(hops.retuned(system, unpacked(last), frequency))
+
+    arguments = _flat(state, shape, state.frequency.ndim), _flat(frequency, shape)
+    with jax.numpy_dtype_promotion("standard"):
+        return _shaped(_each_row(tracker, shape, one, *arguments), shape)
 
 
 def _update(
     tracker: Tracker, state: Belief, given: _Input, shape: tuple[int, ...]
 ) -> tuple[Belief, MatchResult]:
-    model, count, rank = tracker.model, math.prod(shape), state.frequency.ndim
-
-    def flat(leaf: jax.Array, rank: int) -> jax.Array:
-        return jnp.broadcast_to(leaf, shape + leaf.shape[rank:]).reshape(count, *leaf.shape[rank:])
-
-    def each_row(function: Callable[..., Any], assumed: Assumptions, *arguments: Any) -> Any:
-        one = jax.vmap(lambda row: function(System(model, tracker.phase, row[0]), *row[1:]))
-        return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker, count))
-
-    state = jax.tree.map(lambda leaf: flat(leaf, rank), state)
-    controls = flat(given.controls, given.controls.ndim - 1)
-    assumed, reading = jax.tree.map(lambda x: flat(x, x.ndim), (tracker._assumed, given.reading))
-    given = _Input(state.frequency, reading, controls)
+    model, each_row = tracker.model, partial(_each_row, tracker, shape)
+    state = _flat(state, shape, state.frequency.ndim)
+    controls = _flat(given.controls, shape, given.controls.ndim - 1)
+    given = _Input(state.frequency, _flat(given.reading, shape), controls)
+    target = _target(jax.tree.map(lambda leaf: leaf[:, None], _flat(tracker._assumed, shape)))
     # The filter's formulas mix real and complex numbers of one precision.
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         check_s_params(tracker._parts)
-        state, valid, site, aims, loads = each_row(_learn, assumed, state, given)
-        solved = match_load(model, state.frequency[:, None], loads, pool=tracker._pool)
-        result = each_row(
-            _answer, assumed, state, given.reading.complex(), valid, site, aims, solved
-        )
-    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), (state, result))
+        state, valid, site, aims, loads = each_row(_learn, state, given)
+        frequency = state.frequency[:, None]
+        solved = match_load(model, frequency, loads, target=target, pool=tracker._pool)
+        result = each_row(_answer, state, given.reading.complex(), valid, site, aims, solved)
+    return _shaped((state, result), shape)
+
+
+def _flat(tree: Tree, shape: tuple[int, ...], rank: int | None = None) -> Tree:
+    """With one axis of rows in place of the first `rank` axes, or of all, broadcast to `shape`."""
+
+    def flat(leaf: jax.Array) -> jax.Array:
+        own = () if rank is None else leaf.shape[rank:]
+        return jnp.broadcast_to(leaf, shape + own).reshape(math.prod(shape), *own)
+
+    return jax.tree.map(flat, tree)
+
+
+def _shaped(tree: Tree, shape: tuple[int, ...]) -> Tree:
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), tree)
+
+
+def _each_row(
+    tracker: Tracker, shape: tuple[int, ...], function: Callable[..., Any], *arguments: Any
+) -> Any:
+    """`function(system, *arguments)` for each row of flat arguments."""
+    model, count, assumed = tracker.model, math.prod(shape), _flat(tracker._assumed, shape)
+    one = jax.vmap(lambda row: function(System(model, tracker.phase, row[0]), *row[1:]))
+    return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker, count))
+
+
+def _target(assumed: Assumptions) -> Any:
+    """As `match_load` takes it."""
+    return 0 if assumed.target is None else assumed.target.complex()
 
 
 def _block(tracker: Tracker, count: int) -> int:
@@ -276,13 +371,19 @@ def _is_negative(phase: bool, assumed: Assumptions, reading: Pair) -> jax.Array:
     return (reading.re < -_SIGMAS_UNDER_ZERO * assumed.noise) & (not phase)
 
 
-def _checked(model: Model, name: str, value: ArrayLike) -> Any:
-    number, check = _real(rows.numbers(name, value)), rows.checks(Assumptions)[name]
-    if not (is_traced(number) or check.usable(model.domain, number).all()):
-        raise ValueError(f"{name} {check.fault}, got {value}")
+def _checked(model: Model, name: str, value: ArrayLike | None) -> Any:
+    if name == "target" and value is None:
+        return None
+    check = rows.checks(Assumptions)[name]
+    lines = list(map(_real, check.split(model.domain, name, value)))
+    number = check.join(lines)
+    if not (is_traced(lines[0]) or check.usable(model.domain, number).all()):
+        fault = "a tracker cannot work" if name == "target" else name
+        raise ValueError(f"{fault} {check.fault}, got {value}")
     return number
 
 
 def _batch_shape(tracker: Tracker, **arrays: Any) -> tuple[int, ...]:
     arrays |= tracker._assumed._asdict()
+    arrays["target"] = getattr(arrays["target"], "re", 0)
     return rows.common_shape({name: np.shape(each) for name, each in arrays.items()})

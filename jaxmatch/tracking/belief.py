@@ -13,8 +13,9 @@ from typing import Annotated, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Scalar
+from jaxtyping import Array, Bool, Complex, Float, Int, Scalar
 
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import Domain, Model, real_array
 from jaxmatch.match.tolerance import (
     Waves,
@@ -25,7 +26,7 @@ from jaxmatch.match.tolerance import (
     spread_of_parts,
 )
 from jaxmatch.match.uncertainty import LEAST_ABSORPTION, model_sigma
-from jaxmatch.rows import PLAUSIBLE, POSITIVE, Check
+from jaxmatch.rows import PLAUSIBLE, POSITIVE, TARGET, Check
 
 # Where each unknown lies in x. A complex one takes two places.
 LOAD = 0
@@ -41,6 +42,12 @@ _PORT, _TUNING, _OFFSET = 0.7, 0.3, 0.1
 _UNEXPLAINED = 0.2
 # The largest load: a passive one, seen through the errors of the parts next to it.
 RIM = 1.01
+# A hypothesis counts from this probability up.
+CREDIBLE = 0.01
+# The log weight of an empty place. With -inf a difference of two would be NaN.
+IMPOSSIBLE = -1e9
+# That of a hypothesis which knows the unit, but nothing of the load.
+NO_LOAD = IMPOSSIBLE / 2
 
 _SHARE = Check("must be a share from 0 up to about 1", 0, PLAUSIBLE)
 _POSITIVE_SHARE = Check("must be a share above 0 up to about 1", POSITIVE, PLAUSIBLE)
@@ -55,6 +62,8 @@ class Assumptions(NamedTuple):
     largest_load: Annotated[Array, _POSITIVE_SHARE]
     drift: Annotated[Array, _SHARE]
     limit: Annotated[Array, _POSITIVE_SHARE]
+    largest_probe: Annotated[Array | float, _POSITIVE_SHARE] = 1.0
+    target: Annotated[Pair | None, TARGET] = None
 
 
 class System(NamedTuple):
@@ -63,6 +72,16 @@ class System(NamedTuple):
     model: Model
     phase: bool
     assumed: Assumptions
+
+    @property
+    def target(self) -> Complex[Array, ""] | float:
+        """T, the reflection that port 1 should present."""
+        return 0.0 if self.assumed.target is None else self.assumed.target.complex()
+
+    @property
+    def magnification(self) -> Scalar:
+        """1 / (1 - |T|²): the mismatch that a small error of Γ causes at the target, per unit."""
+        return 1 / (1 - power(self.target))
 
 
 class Gaussian(NamedTuple):
@@ -73,21 +92,61 @@ class Gaussian(NamedTuple):
     covariance: Float[Array, "*H N N"]
 
 
+class Trust(NamedTuple):
+    """What the readings have shown of the sensor itself.
+
+    Attributes:
+        reading: The last good one.
+        count: Of the readings since the last change of frequency.
+        idle: How many of them in a row were taken at the setting of the one before.
+        responsive: Whether a reading has ever changed along with the setting.
+        evidence: In nats, how much likelier the belief found the last reading than a random one.
+        doubt: The readings that must yet come out as predicted, before an answer may be OK.
+    """
+
+    reading: Pair
+    count: Int[Array, ""]
+    idle: Int[Array, ""]
+    responsive: Bool[Array, ""]
+    evidence: Scalar
+    doubt: Int[Array, ""]
+
+
+class Visit(NamedTuple):
+    """What was learnt at one frequency, or at several on a leading axis.
+
+    Attributes:
+        frequency: In Hz.
+        controls: The setting of the last reading there.
+        load: The likeliest load.
+        variance: The mean of its |error|². It is zero in an empty place.
+    """
+
+    frequency: Float[Array, "*V"]
+    controls: Float[Array, "*V K"]
+    load: Pair
+    variance: Float[Array, "*V"]
+
+
 class Belief(NamedTuple):
     """A tracker's state: a pytree of arrays, each with the batch's shape in front.
 
     Attributes:
         frequency: In Hz.
-        controls: The setting of the last good reading.
+        controls: The setting of the last good reading at this frequency.
         unrest: The σ of the process noise that the load has lately shown beyond its `drift`.
             The name stays, since a state that a user has stored is keyed by it.
         hypotheses: The likeliest first. Between updates they are `packed`.
+        trust: In the sensor. A state that an earlier release stored lacks this and the next.
+        visits: To other frequencies, the latest first.
     """
 
     frequency: Scalar
     controls: Float[Array, " K"]
     unrest: Scalar
     hypotheses: Gaussian
+    trust: Trust = None  # type: ignore[assignment]
+    visits: Visit = None  # type: ignore[assignment]
 
 
 class Site(NamedTuple):
@@ -159,6 +218,21 @@ def linearise(system: System, site: Site, x: Float[Array, " N"]) -> Linearisatio
     return Linearisation(gamma, jacobian, by_moves[1:], s[1, 1] * waves.loop * reciprocal(by_load))
 
 
+def against_target(system: System, true: Linearisation) -> Linearisation:
+    """The same for the mismatch (Γ - T) / (1 - conj(T) Γ), which is what has to be small.
+
+    Two Möbius maps in a row are one, so the bend stays exact.
+    """
+    if system.assumed.target is None:
+        return true
+    T = system.assumed.target.complex()
+    loop = reciprocal(1 - T.conj() * true.gamma)
+    slope = loop**2 / system.magnification
+    bend = (true.bend + T.conj() * loop) * reciprocal(slope)
+    gamma = (true.gamma - T) * loop
+    return Linearisation(gamma, slope * true.jacobian, slope * true.control_jacobian, bend)
+
+
 def sensed(
     true: Linearisation, x: Float[Array, " N"]
 ) -> tuple[Complex[Array, ""], Complex[Array, " N"]]:
@@ -184,9 +258,19 @@ def prior_variances(system: System) -> Float[Array, " N"]:
     return real_array(fixed) + assumed.directivity**2 * sensor + assumed.tolerance**2 * parts
 
 
+def unseen_turn(system: System) -> Scalar:
+    """The σ of Γ at the target from the turn of phase that `prior_variances` leaves to e2."""
+    return _PORT * system.assumed.tolerance * magnitude(system.target)
+
+
 def process_noise(system: System, belief: Belief) -> Scalar:
     """The variance of the load's move between readings, as the |Γ|² that it causes at a match."""
     return system.assumed.drift**2 + belief.unrest**2
+
+
+def knows_a_load(belief: Belief) -> Bool[Array, ""]:
+    """Whether it has read one at its frequency, or remembers one."""
+    return belief.hypotheses.weight[0] > NO_LOAD
 
 
 def unknown_count(domain: Domain) -> int:
@@ -239,6 +323,11 @@ def mismatch(first: Complex[Array, "*H"], second: Complex[Array, ""]) -> Float[A
     """|Γ|² of one load behind a lossless match for another."""
     gap = power(first - second)
     return gap / (gap + absorption(first) * absorption(second))
+
+
+def recentred(gamma: Array | float, centre: Array | float) -> Array:
+    """(Γ - c) / (1 - conj(c) Γ): the Smith chart with c moved to its centre. -c undoes it."""
+    return (gamma - centre) * reciprocal(1 - jnp.conj(centre) * gamma + 0j)
 
 
 def magnitude(values: Complex[Array, "*H"]) -> Float[Array, "*H"]:

@@ -2,7 +2,7 @@
 
 At each site, hypothesis i of probability wᵢ expects Γᵢ with the variance σᵢ². The answer is the
 likeliest one's Γ₀, with an error e that covers them all. As in the matcher, a site is sure, and
-its status OK, if |Γ₀| + e < limit.
+its status OK, if |Γ₀| + e < limit. With a target, each Γ here is the mismatch to it.
 """
 
 from functools import partial
@@ -13,12 +13,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Int, Scalar
 
-from jaxmatch.backend.pairs import safe_sqrt
+from jaxmatch.backend.pairs import Pair, safe_sqrt
 from jaxmatch.domain import real_array
 from jaxmatch.match.tolerance import power
-from jaxmatch.match.uncertainty import ANYWHERE, SIGMAS
-from jaxmatch.reflection import transducer_gain
+from jaxmatch.match.uncertainty import ANYWHERE, SIGMAS, mismatch_error
+from jaxmatch.reflection import TwoPort
 from jaxmatch.result import Status
+from jaxmatch.tracking import caution, trust
 from jaxmatch.tracking.belief import (
     LOAD,
     SENSOR,
@@ -27,6 +28,7 @@ from jaxmatch.tracking.belief import (
     Site,
     System,
     absorption,
+    against_target,
     entry,
     linearise,
     load_variance,
@@ -34,6 +36,8 @@ from jaxmatch.tracking.belief import (
     matvec,
     mismatch,
     process_noise,
+    recentred,
+    unseen_turn,
     variance_of,
 )
 from jaxmatch.tracking.filter import predict
@@ -47,7 +51,7 @@ _RISK = 1e-3
 _RESOLUTION = 0.01
 # Without phase, the share of the limit that an error never falls below.
 _LEAST_MARGIN = 0.25
-# How many σ of its prior e1 may lie from its estimate.
+# How many σ of its prior the sensor's error may lie from its estimate.
 _DIRECTIVITY_SIGMAS = 2
 # NO_MATCH needs every site's chance of a match under this.
 _NO_CHANCE = 0.01
@@ -72,12 +76,14 @@ class Forecast(NamedTuple):
         error: How far the truth may lie from it.
         chance: About the probability of a match.
         cost: The lower, the better the site.
+        exposure: The |Γ| that a transmitter would meet there.
     """
 
     gamma: Complex[Array, "*M"]
     error: Float[Array, "*M"]
     chance: Float[Array, "*M"]
     cost: Float[Array, "*M"]
+    exposure: caution.Exposure
 
 
 def choose(system: System, belief: Belief, y: Complex[Array, ""], sites: Site) -> dict[str, Array]:
@@ -92,15 +98,22 @@ def choose(system: System, belief: Belief, y: Complex[Array, ""], sites: Site) -
     # Without phase the probes themselves try the rival loads, and `chance` speaks for those.
     least = sizes.min() - jnp.maximum((2 if system.phase else 1) * sigma, errors[best])
     hopeless = (least >= limit) & (expected.chance.max() < _NO_CHANCE)
+    error = errors[best]
+    if belief.trust is not None:
+        # The filter's error holds only for a sound sensor.
+        error = jnp.where(trust.is_trusted(belief.trust), error, jnp.maximum(error, limit))
+        hopeless &= ~trust.is_failing(belief.trust)
     status = jnp.where(hopeless, Status.NO_MATCH.value, Status.UNCERTAIN.value)
+    status = jnp.where(sizes[best] + error < limit, Status.OK.value, status)
     load = entry(belief.hypotheses.mean[0], LOAD)
+    s = TwoPort.of(sites.s[best]).seen_from(system.assumed.target)
     return {
         "controls": sites.controls[best],
         "gamma": jnp.nan_to_num(expected.gamma[best], nan=1),
         "gamma_load": load,
-        "status": jnp.where(sure[best], Status.OK.value, status).astype(jnp.int32),
-        "gamma_error": errors[best],
-        "gain": transducer_gain(sites.s[best], load).clip(0, 1),
+        "status": status.astype(jnp.int32),
+        "gamma_error": error,
+        "gain": s.transducer_gain(Pair.of(load)).clip(0, 1),
     }
 
 
@@ -111,22 +124,24 @@ def forecast(system: System, belief: Belief, site: Site) -> Forecast:
     cost = |Γ₀|, or without phase Σ wᵢ |Γᵢ| - information - worth × chance
     """
 
-    def moments(last: Gaussian) -> tuple[Array, Array, Array]:
+    def moments(last: Gaussian) -> tuple[Array, ...]:
         _, m, P = predict(system, belief, site.controls, last)
         true = linearise(system, site, m)
-        return true.gamma, variance_of(true.jacobian, P), magnitude(true.bend)
+        gamma, jacobian, _, bend = against_target(system, true)
+        return gamma, variance_of(jacobian, P), magnitude(bend), magnitude(true.gamma)
 
-    gamma, variance, bend = jax.vmap(moments)(belief.hypotheses)
+    gamma, variance, bend, reading = jax.vmap(moments)(belief.hypotheses)
+    variance += 2 * (unseen_turn(system) * system.magnification) ** 2
     w, size = jnp.exp(belief.hypotheses.weight), magnitude(gamma)
     # A logistic curve of the scale σ/2 stands in for the distribution of |Γ|.
     margin = (system.assumed.limit - size) * jax.lax.rsqrt(variance / 4 + _RESOLUTION**2)
     chance = jnp.sum(w * jax.nn.sigmoid(margin))
-    if system.phase:
-        offset, cost = magnitude(gamma - gamma[0]), size[0]
-    else:
-        offset = abs(size - size[0])
-        cost = jnp.sum(w * size) - information(system, w, size) - _WORTH_OF_A_MATCH * chance
-    return Forecast(gamma[0], _error(belief.hypotheses, offset, variance, bend), chance, cost)
+    offset, cost = magnitude(gamma - gamma[0]), size[0]
+    if not system.phase:
+        offset = abs(size - size[0]) if system.assumed.target is None else offset
+        cost = jnp.sum(w * size) - information(system, w, reading) - _WORTH_OF_A_MATCH * chance
+    error = _error(belief.hypotheses, offset, variance, bend)
+    return Forecast(gamma[0], error, chance, cost, caution.Exposure.of(w, size))
 
 
 def _error(
@@ -170,20 +185,27 @@ def _guarded_errors(
 ) -> Float[Array, " M"]:
     """The forecasts' errors, corrected for what a linearised filter cannot know."""
     assumed, errors, present = system.assumed, expected.error, expected.gamma[_PRESENT]
+    T, turn = system.target, unseen_turn(system)
     if not system.phase:
         # Any move may go the wrong way, so only a small one is sure before it has been read.
         errors += magnitude(expected.gamma - present)
     # Where it was taken, the reading vouches for itself, up to the errors that are in it.
-    residual = y - (present if system.phase else magnitude(present))
-    R = assumed.noise**2 + assumed.directivity**2 * (0.5 + power(y)) + process_noise(system, belief)
-    errors = errors.at[_PRESENT].min(magnitude(residual) + SIGMAS * jnp.sqrt(R))
+    if system.phase or assumed.target is None:
+        residual = recentred(y, T) - (present if system.phase else magnitude(present))
+        R = assumed.noise**2 + assumed.directivity**2 * (0.5 + power(y)) + 2 * turn**2
+        R += process_noise(system, belief) / system.magnification**2
+        radius = mismatch_error(Pair.of(y), SIGMAS * jnp.sqrt(R), assumed.target)
+        errors = errors.at[_PRESENT].min(magnitude(residual) + radius)
     errors = jnp.fmin(errors, ANYWHERE)
     if not system.phase:
         # A load that moves around the match changes no reading, until it turns outwards.
         errors = jnp.maximum(errors, _LEAST_MARGIN * assumed.limit)
-    # Readings near a match hardly tell e1 from the load, so what was learnt of it may be wrong.
-    e1 = entry(belief.hypotheses.mean[0], SENSOR[0])
-    return jnp.maximum(errors, magnitude(e1) + _DIRECTIVITY_SIGMAS * assumed.directivity)
+    # Readings near a match hardly tell the sensor's error there, e1 + e2 T + e3 T², from the
+    # load. So what was learnt of it may be wrong.
+    e1, e2, e3 = (entry(belief.hypotheses.mean[0], place) for place in SENSOR)
+    prior = assumed.directivity**2 * (1 + power(T) + power(T) ** 2) + turn**2
+    least = magnitude(e1 + (e2 + e3 * T) * T) + _DIRECTIVITY_SIGMAS * jnp.sqrt(prior)
+    return jnp.maximum(errors, jnp.minimum(least * system.magnification, ANYWHERE))
 
 
 def _best_site(
@@ -202,6 +224,10 @@ def _best_site(
     is_poor = system.phase & (sigma > _VAGUE_LOAD) & ~sure & is_mismatch
     costs = jnp.nan_to_num(expected.cost, nan=jnp.inf) + _POOR_PROBE * is_poor - _SURE * sure
     costs -= _WORTH_A_MOVE * real_array(2 * is_present + is_nearby)
+    # A test of the sensor takes the site that is detuned most nearly as it asks.
+    test = magnitude(0.0 if belief.trust is None else trust.detuning(system, belief.trust))
+    costs = jnp.where(test > 0, jnp.nan_to_num(abs(sizes - test), nan=jnp.inf) + is_present, costs)
+    costs += caution.penalties(system, expected.exposure)
 
     # A setting between two levels is no answer. Its polish lies on them.
     stepped = np.array([control.levels is not None for control in system.model.domain.controls])
@@ -209,4 +235,4 @@ def _best_site(
     cheapest = jnp.argmin(jnp.where(is_present & ~settable, jnp.inf, costs))
     is_still = process_noise(system, belief) < (_STILL * limit) ** 2
     is_kept = settable & sure[_PRESENT] & (is_still | (sizes[_PRESENT] < _WELL_MATCHED * limit))
-    return jnp.where(is_kept, _PRESENT, cheapest)
+    return jnp.where(is_kept & (test == 0), _PRESENT, cheapest)

@@ -17,8 +17,11 @@ from jaxtyping import Array, Complex, Float, Scalar
 from jaxmatch.backend.trees import select
 from jaxmatch.domain import Domain, real_array
 from jaxmatch.match.tolerance import persistence, power
+from jaxmatch.tracking import trust
 from jaxmatch.tracking.belief import (
+    CREDIBLE,
     DISCREPANCY,
+    IMPOSSIBLE,
     LOAD,
     RIM,
     SENSOR,
@@ -49,9 +52,7 @@ _OVERLAP = {True: 2.0, False: 1.0}
 _RADIAL_EXPONENT = 0.3
 _GOLDEN_ANGLE = np.pi * (3 - 5**0.5)
 # So low that rivals win only when a reading is far from what the others expect.
-_CHANCE_OF_A_JUMP = 1e-3
-# The log weight of an empty place. With -inf a difference of two would be NaN.
-_IMPOSSIBLE = -1e9
+CHANCE_OF_A_JUMP = 1e-3
 
 # Linearisations for each reading. The count is fixed, so that no row waits for another.
 _ITERATIONS = 4
@@ -67,8 +68,6 @@ _MEMORY, _ADAPTATION = 0.95, 0.15
 _GATE = 2.5
 # One jump should cost few readings, so an excess counts only up to this |Γ|.
 _LARGEST_EXCESS = 0.1
-# A hypothesis needs this probability to explain a reading away.
-_CREDIBLE = 0.01
 # The share of the fixed errors that each reading forgets, from this σ of process noise up.
 _FADING, _BRISK_MOVE = 0.05, 0.01
 
@@ -78,18 +77,26 @@ def blank(domain: Domain, phase: bool) -> Belief:
     shape = HYPOTHESES[phase], unknown_count(domain), unknown_count(domain)
     weight, mean, covariance = (jnp.zeros(shape[:rank], float) for rank in (1, 2, 3))
     middle, zero = real_array([each.middle for each in domain.controls]), real_array(0)
-    return Belief(zero, middle, zero, Gaussian(weight + _IMPOSSIBLE, mean, covariance))
+    return Belief(zero, middle, zero, Gaussian(weight + IMPOSSIBLE, mean, covariance))
 
 
 def absorb(system: System, belief: Belief, site: Site, y: Complex[Array, ""]) -> Belief:
     """The belief after the reading y at a site. Without phase, y's real part is |Γ|."""
     priors = jax.vmap(partial(predict, system, belief, site.controls))(belief.hypotheses)
-    priors = jax.vmap(partial(_faded, system, belief))(priors)
+    # Some of each move is mistaken for the fixed errors, and over a long run that would add up.
+    motion = jnp.minimum(jnp.sqrt(process_noise(system, belief)) / _BRISK_MOVE, 1)
+    priors = jax.vmap(partial(faded, system, _FADING * motion))(priors)
     rivals = _after_a_jump(system, jax.tree.map(lambda leaf: leaf[0], priors))
     candidates = jax.tree.map(lambda *both: jnp.concatenate(both), priors, rivals)
-    posteriors = jax.vmap(partial(update, system, site, y))(candidates)
-    kept = _likeliest(jax.vmap(_passive)(posteriors), len(priors.weight))
-    return Belief(belief.frequency, site.controls, _adapted(system, belief, site, y, priors), kept)
+    posteriors = jax.vmap(_passive)(jax.vmap(partial(update, system, site, y))(candidates))
+    if belief.trust is not None:
+        held = posteriors.weight[: len(priors.weight)]
+        belief = belief._replace(trust=trust.reviewed(system, belief, site.controls, y, held))
+    return belief._replace(
+        controls=site.controls,
+        unrest=_adapted(system, belief, site, y, priors),
+        hypotheses=_likeliest(posteriors, len(priors.weight)),
+    )
 
 
 def propagate(last: Gaussian, F: Float[Array, " N"], Q: Float[Array, " N"]) -> Gaussian:
@@ -115,13 +122,9 @@ def predict(
     return propagate(last, at_entry(m, DISCREPANCY, rho, 1), Q)
 
 
-def _faded(system: System, belief: Belief, last: Gaussian) -> Gaussian:
-    """A hypothesis whose fixed errors have relaxed towards their prior, while the load moves.
-
-    Some of each move is mistaken for them, and over a long run that would add up.
-    """
-    motion = jnp.minimum(jnp.sqrt(process_noise(system, belief)) / _BRISK_MOVE, 1)
-    F = jnp.where(np.arange(len(last.mean)) >= SENSOR[0], 1 - _FADING * motion, 1)
+def faded(system: System, share: Scalar | float, last: Gaussian) -> Gaussian:
+    """A hypothesis whose fixed errors have relaxed towards their prior by this share."""
+    F = jnp.where(np.arange(len(last.mean)) >= SENSOR[0], 1 - share, 1)
     return propagate(last, F, (1 - F**2) * prior_variances(system))
 
 
@@ -130,14 +133,14 @@ def _after_a_jump(system: System, leader: Gaussian) -> Gaussian:
     count, radius = HYPOTHESES[system.phase], system.assumed.largest_load
     variances = prior_variances(system)
     unread = Gaussian(leader.weight, 0 * variances, jnp.diag(variances))
-    unit = select(leader.weight > _IMPOSSIBLE, leader, unread)
+    unit = select(leader.weight > IMPOSSIBLE, leader, unread)
     patch = _OVERLAP[system.phase] * radius**2 / count
     F, Q = at_entry(unit.mean, LOAD, 0.0, 1.0), at_entry(unit.mean, LOAD, patch / 2, 0)
     _, m, P = propagate(unit, F, Q)
     # The centres lie as a sunflower's seeds do.
     number = np.arange(count) + 0.5
     seeds = (number / count) ** _RADIAL_EXPONENT * np.exp(1j * _GOLDEN_ANGLE * number)
-    w, centres = real_array(np.log(_CHANCE_OF_A_JUMP / count)), jnp.asarray(seeds, complex) * radius
+    w, centres = real_array(np.log(CHANCE_OF_A_JUMP / count)), jnp.asarray(seeds, complex) * radius
     return jax.vmap(lambda centre: Gaussian(w, with_load(m, centre), P))(centres)
 
 
@@ -252,7 +255,7 @@ def _likeliest(candidates: Gaussian, count: int) -> Gaussian:
     """The `count` likeliest that are finite, in order, with probabilities that add up to one."""
     finite = jnp.isfinite(candidates.weight + candidates.mean.sum(axis=1))
     weights, order = jax.lax.top_k(jnp.where(finite, candidates.weight, -jnp.inf), count)
-    weights = jnp.fmax(jax.nn.log_softmax(weights), _IMPOSSIBLE)
+    weights = jnp.fmax(jax.nn.log_softmax(weights), IMPOSSIBLE)
     return Gaussian(weights, *(jnp.nan_to_num(leaf[order]) for leaf in candidates[1:]))
 
 
@@ -271,8 +274,8 @@ def _adapted(
         # Without phase, half of a move goes unseen.
         return (power(v) - _GATE * S) * (1 if system.phase else 2)
 
-    credible = priors.weight > np.log(_CREDIBLE)
+    credible = priors.weight > np.log(CREDIBLE)
     least = jnp.min(jnp.where(credible, jax.vmap(excess_of)(priors), jnp.inf))
-    excess = jnp.clip(jnp.nan_to_num(least), 0, _LARGEST_EXCESS**2)
-    excess = jnp.where(priors.weight[0] > _IMPOSSIBLE, excess, 0)
+    excess = jnp.clip(jnp.nan_to_num(least) * system.magnification**2, 0, _LARGEST_EXCESS**2)
+    excess = jnp.where(credible.any(), excess, 0)
     return jnp.sqrt(_MEMORY * belief.unrest**2 + _ADAPTATION * excess)

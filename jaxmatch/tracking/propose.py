@@ -8,6 +8,7 @@ from jaxmatch.domain import Model, real_array
 from jaxmatch.match.tolerance import persistence, power
 from jaxmatch.models.abilities import abilities
 from jaxmatch.reflection import recover_load
+from jaxmatch.tracking import caution, trust
 from jaxmatch.tracking.belief import (
     DISCREPANCY,
     LOAD,
@@ -15,12 +16,14 @@ from jaxmatch.tracking.belief import (
     Belief,
     Site,
     System,
+    against_target,
     at_entry,
     entry,
     linearise,
     load_variance,
     magnitude,
     mismatch,
+    recentred,
     variance_of,
     with_load,
 )
@@ -61,15 +64,20 @@ def aims(
 
     def aim(m: Array, P: Array, scatter: Scalar) -> tuple[Array, Array]:
         true, load = linearise(system, site, m), entry(m, LOAD)
-        view = power(true.jacobian[LOAD])
+        jacobian = against_target(system, true).jacobian
+        view = power(jacobian[LOAD])
         # An error of the load that the unit's own errors cancel at this site does not count.
-        seen = variance_of(true.jacobian, P) / (view + 1e-20)
+        seen = variance_of(jacobian, P) / (view + 1e-20)
         variance = jnp.minimum(load_variance(P), seen) + scatter
         depth = jnp.maximum(RIM - magnitude(load), 0)
         inwards = jnp.sqrt(depth**2 + _DEPTH**2 * variance) - depth
         shrink = jnp.maximum(1 - inwards / (magnitude(load) + 1e-9), 0)
         equivalent = jnp.where(view > _CLEAR_VIEW, recover_load(site.s, true.gamma), load)
-        return with_load(m, load * shrink), equivalent * shrink
+        wanted = load * shrink
+        if belief.trust is not None:
+            wanted = recentred(trust.detuning(system, belief.trust), -wanted)
+        wanted = caution.shortened(system, belief.hypotheses, site, wanted)
+        return with_load(m, wanted), wanted + (equivalent - load) * shrink
 
     return jax.vmap(aim)(*map(jnp.stack, zip(*targets, strict=True)))
 
@@ -87,9 +95,8 @@ def polished(
             controls = measured_setting(belief.frequency, controls)
         site = Site.at(model, belief.frequency, controls)
         rho = persistence(model, belief.controls, controls)
-        gamma, _jacobian, J, _bend = linearise(
-            system, site, aim * at_entry(aim, DISCREPANCY, rho, 1)
-        )
+        true = linearise(system, site, aim * at_entry(aim, DISCREPANCY, rho, 1))
+        gamma, _jacobian, J, _bend = against_target(system, true)
         gradient = (J * gamma.conj()).real
         held = ((controls <= lower) & (gradient > 0)) | ((controls >= upper) & (gradient < 0))
         move = shortest_move(gamma, jnp.where(held, 0, J * spans)) * spans

@@ -1,0 +1,85 @@
+"""One row's belief at another frequency: the same unit and sensor, with another load."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Scalar
+
+from jaxmatch.backend.pairs import Pair
+from jaxmatch.backend.trees import select
+from jaxmatch.domain import Domain, real_array
+from jaxmatch.match.tolerance import power
+from jaxmatch.tracking.belief import (
+    DISCREPANCY,
+    IMPOSSIBLE,
+    LOAD,
+    NO_LOAD,
+    Belief,
+    Gaussian,
+    System,
+    Visit,
+    absorption,
+    at_entry,
+    entry,
+    load_variance,
+    with_load,
+)
+from jaxmatch.tracking.filter import CHANCE_OF_A_JUMP, faded, propagate
+
+# The frequencies that a state remembers.
+VISITS = 16
+
+# The σ of a remembered load's change, as the |Γ| that it causes at a match: with time, and per
+# relative change of frequency, which is about an antenna's Q. From the last on, it is no guide.
+_STALENESS, _ANTENNA_Q, _NO_GUIDE = 0.03, 20.0, 0.4
+# The log weight of a remembered load: odds of 9 to 1 against the next reading's rivals.
+_REMEMBERED = np.log(9 * CHANCE_OF_A_JUMP).item()
+# The share of the fixed errors that a hop forgets, since they change with frequency too.
+_FADING = 0.05
+
+
+def no_visits(domain: Domain) -> Visit:
+    """An empty memory."""
+    zeros, controls = jnp.zeros(VISITS, float), jnp.zeros((VISITS, len(domain.controls)), float)
+    return Visit(zeros, controls, Pair(zeros, zeros), zeros)
+
+
+def retuned(system: System, belief: Belief, frequency: Scalar) -> Belief:
+    """The belief for a frequency. Its likeliest hypothesis goes on, with the nearest known load."""
+    visits = select(belief.trust.count > 0, _with_this_visit(belief), belief.visits)
+    gaps = jnp.where(visits.variance > 0, abs(visits.frequency / frequency - 1), jnp.inf)
+    gaps = jnp.nan_to_num(gaps, nan=jnp.inf, posinf=jnp.inf)
+    near = jax.tree.map(lambda leaf: leaf[jnp.argmin(gaps)], visits)
+    change = jnp.hypot(_STALENESS, _ANTENNA_Q * gaps.min())
+    is_guide, load = change < _NO_GUIDE, near.load.complex()
+    variance = near.variance + (jnp.minimum(change, _NO_GUIDE) * absorption(load)) ** 2
+
+    leader = faded(system, _FADING, jax.tree.map(lambda leaf: leaf[0], belief.hypotheses))
+    x = leader.mean
+    F = at_entry(x, LOAD, 0.0, at_entry(x, DISCREPANCY, 0.0, 1.0))
+    Q = at_entry(x, LOAD, variance, at_entry(x, DISCREPANCY, 1.0, 0.0)) / 2
+    w, m, P = propagate(leader, F, Q)
+    w = jnp.where(is_guide, _REMEMBERED, jnp.minimum(w, NO_LOAD))
+    weights = jnp.where(np.arange(len(belief.hypotheses.weight)) == 0, w, IMPOSSIBLE)
+    hopped = belief._replace(
+        frequency=frequency,
+        controls=jnp.where(is_guide, near.controls, belief.controls),
+        hypotheses=jax.vmap(lambda w: Gaussian(w, with_load(m, load), P))(real_array(weights)),
+        trust=belief.trust._replace(count=0 * belief.trust.count),
+        visits=visits,
+    )
+    return select(frequency == belief.frequency, belief, hopped)
+
+
+def _with_this_visit(belief: Belief) -> Visit:
+    """The present one in front. It pushes out an earlier one to its frequency, or the oldest."""
+    weights, means, covariances = belief.hypotheses
+    loads, places = entry(means, LOAD), np.arange(VISITS)
+    variance = jnp.sum(jnp.exp(weights) * (load_variance(covariances) + power(loads - loads[0])))
+    # A variance of zero marks an empty place.
+    this = Visit(belief.frequency, belief.controls, Pair.of(loads[0]), jnp.maximum(variance, 1e-12))
+    pushed_out = jnp.argmax((belief.visits.frequency == belief.frequency) | (places == VISITS - 1))
+    shifted = jax.tree.map(
+        lambda new, old: jnp.concatenate([new[None], old[:-1]]), this, belief.visits
+    )
+    return select(places <= pushed_out, shifted, belief.visits)
