@@ -3,6 +3,7 @@
 import re
 import sys
 from argparse import Namespace
+from collections import deque
 from contextlib import suppress
 
 import numpy as np
@@ -23,11 +24,19 @@ from jaxmatch.io.model_file import load_model
 from jaxmatch.result import Status
 from jaxmatch.rows import PLAUSIBLE
 from jaxmatch.tracking import Tracker
+from jaxmatch.tracking.diagnosis import RECORD, Entry, Fault, likely_fault
+from jaxmatch.tracking.trust import is_trusted
 
-_NUMBERS = ("noise", "directivity", "tolerance", "largest_load", "drift", "limit")
+_NUMBERS = ("noise", "directivity", "tolerance", "largest_load", "drift", "limit", "largest_probe")
 _AT = re.compile(r"(?i)\s+at\b|@")
 # Of a complex reading, an @ after its magnitude alone leads the angle, and not a setting.
 _POLAR_AT = re.compile(rf"(?i)\(?{NUMBER}\s*(?:db)?\s*@")
+# A quantity, perhaps named. A comma stays inside, so that 14,2MHz is never taken for 2 MHz.
+_QUANTITY = re.compile(
+    r"(?i)(?<![^\s,;@])(?:(?P<name>[^\s,;@=]+)\s*=\s*)?"
+    r"(?P<value>[-+]?[\d.][\d.,]*(?<!,)(?:e[-+]?\d+)?(?P<hertz>\s*[kmg]?hz)?)(?![^\s,;:@])"
+)
+_FREQUENCY_NAMES = ("f", "freq", "frequency")
 # Each way to give a magnitude, as a meter labels it.
 _LABELLED = {
     "swr": re.compile(r"v?swr[\s:=]*(\S+?)(?::1)?|(\S+):1"),
@@ -35,17 +44,73 @@ _LABELLED = {
 }
 
 
+class Session:
+    """One unit's loop: the tracker, its state, and the last setting that was printed."""
+
+    def __init__(self, options: Namespace) -> None:
+        self.options, self.model = options, load_model(options.model)
+        self.domain = self.model.domain
+        self.frequency = _first_frequency(options.frequency, self.domain)
+        self.tracker = self._tracker_at(self.frequency)
+        self.state = self.tracker.init(self.frequency)
+        self.record: deque[Entry] = deque(maxlen=RECORD)
+        self.fault: Fault | None = None
+        if options.start is None:
+            self.setting = self._start()
+        else:
+            middle = [_nearest(control, control.middle) for control in self.domain.controls]
+            self.setting = parse_setting(options.start, self.domain, middle)
+        # Compiled now, so that the first reading and hop are answered as quickly as the others.
+        self.tracker.update(self.state, 0j if self.tracker.phase else 0.0, self.setting)
+        self.tracker.retune(self.state, self.frequency)
+
+    def answer(self, line: str) -> Status:
+        """Take a line in, and find the next setting. A bad line raises, and changes nothing."""
+        kind, (text, frequency) = self.options.reading, split_frequency(line, self.domain)
+        if frequency is not None and not text:
+            self._hop(frequency)
+            self.setting = self._start()
+            return Status.UNCERTAIN
+        reading, stated = split_line(text, kind)
+        applied = self.setting
+        if stated is not None:
+            applied = parse_setting(stated, self.domain, applied)
+        gamma = parse_reading(reading, kind)
+        if frequency is not None:
+            self._hop(frequency)
+        self.state, result = self.tracker.update(self.state, gamma, applied)
+        self.record.append(Entry(gamma, tuple(applied), float(self.state.trust.evidence)))
+        self.setting = np.asarray(result.controls).tolist()
+        return Status(int(result.status))
+
+    def new_fault(self) -> Fault | None:
+        """The fault that the latest reading shows, unless it has just been named."""
+        if is_trusted(self.state.trust):
+            self.fault = None
+        fault = likely_fault(self.tracker, self.frequency, self.options.noise, self.record)
+        if fault is None or fault == self.fault:
+            return None
+        self.fault = fault
+        return fault
+
+    def _hop(self, frequency: float) -> None:
+        if frequency != self.frequency:
+            self.tracker, self.frequency = self._tracker_at(frequency), frequency
+            self.state = self.tracker.retune(self.state, frequency)
+            self.record.clear()
+
+    def _tracker_at(self, frequency: float) -> Tracker:
+        numbers = {name: getattr(self.options, name) for name in _NUMBERS}
+        return Tracker(self.model, phase=self.options.reading == "complex", **numbers)
+
+    def _start(self) -> list[float]:
+        return np.asarray(self.tracker.start(self.state)).tolist()
+
+
 def run(options: Namespace) -> None:
-    model = load_model(options.model)
-    domain, numbers = model.domain, {name: getattr(options, name) for name in _NUMBERS}
-    tracker = Tracker(model, phase=options.reading == "complex", **numbers)
-    state = tracker.init(_frequency(options.frequency, domain))
-    setting = [_nearest(control, control.middle) for control in domain.controls]
-    if options.start is not None:
-        setting = parse_setting(options.start, domain, setting)
-    # Compiled now, so that the first reading is answered as quickly as the others.
-    tracker.update(state, 0j if tracker.phase else 0.0, setting)
-    print(f"ready: read at {_spelled(domain, setting)}", file=sys.stderr, flush=True)
+    session = Session(options)
+    domain = session.domain
+    print(f"ready: read at {_spelled(domain, session.setting)}", file=sys.stderr, flush=True)
 
     if hasattr(sys.stdin, "reconfigure"):
         sys.stdin.reconfigure(encoding="utf-8-sig", errors="replace")
@@ -53,16 +118,33 @@ def run(options: Namespace) -> None:
         if not (text := line.partition("#")[0].strip()):
             continue
         try:
-            reading, stated = split_line(text, options.reading)
-            applied = setting if stated is None else parse_setting(stated, domain, setting)
-            gamma = parse_reading(reading, options.reading)
+            status = session.answer(text)
         except ValueError as error:
             print(f"jaxmatch: line {number}: {error}", file=sys.stderr, flush=True)
             status = Status.INVALID
-        else:
-            state, result = tracker.update(state, gamma, applied)
-            setting, status = np.asarray(result.controls).tolist(), Status(int(result.status))
-        print(_spelled(domain, setting), status.name, flush=True)
+        print(_spelled(domain, session.setting), status.name, flush=True)
+        if status != Status.INVALID and (fault := session.new_fault()):
+            print(f"jaxmatch: warning: line {number}: {fault.value}", file=sys.stderr, flush=True)
+
+
+def split_frequency(text: str, domain: Domain) -> tuple[str, float | None]:
+    """A line without its frequency, and that frequency in Hz if it has one."""
+    found = [
+        each
+        for each in _QUANTITY.finditer(text)
+        # A control may have such a name, or such a unit.
+        if each["name"] not in domain.names and (each["hertz"] or each["name"])
+        if each["name"] is None or each["name"].lower() in _FREQUENCY_NAMES
+    ]
+    if not found:
+        return text, None
+    if len(found) > 1:
+        raise ValueError(f"{text!r} has more than one frequency")
+    before, after = text[: found[0].start()].strip(" \t,;"), text[found[0].end() :].strip(" \t,;:")
+    # In "1.8 at 7MHz at L=3" or "1.8 at 7MHz", the frequency takes its "at" with it.
+    if not after or _AT.match(f" {after}"):
+        before = re.sub(r"(?i)(\bat|@)$", "", before)
+    return f"{before} {after}".strip(), _frequency(found[0]["value"], domain, "the frequency")
 
 
 def split_line(text: str, kind: str) -> tuple[str, str | None]:
@@ -148,13 +230,19 @@ def _nearest(control: Control, value: float) -> float:
     return min(control.levels, key=lambda level: abs(level - value))
 
 
-def _frequency(text: str | None, domain: Domain) -> float:
-    band = describe_band(domain.band)
+def _first_frequency(text: str | None, domain: Domain) -> float:
     if text is None and domain.band[0] < domain.band[1]:
-        raise ValueError(f"--frequency is needed: the model's band is {band}")
-    frequency = domain.band[0] if text is None else parse_frequency(text)
+        raise ValueError(f"--frequency is needed: the model's band is {describe_band(domain.band)}")
+    return domain.band[0] if text is None else _frequency(text, domain, "--frequency")
+
+
+def _frequency(text: str, domain: Domain, name: str) -> float:
+    try:
+        frequency = parse_frequency(text)
+    except ValueError as error:
+        raise ValueError(str(error).replace("--frequency", name)) from None
     if not in_band(domain, np.asarray(frequency)):
-        raise ValueError(f"--frequency {text} is outside the model's band, {band}")
+        raise ValueError(f"{name} {text} is outside the model's band, {describe_band(domain.band)}")
     return frequency
 
 

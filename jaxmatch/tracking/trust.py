@@ -16,7 +16,15 @@ from jaxtyping import Array, Bool, Complex, Float, Scalar
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import real_array
-from jaxmatch.tracking.belief import IMPOSSIBLE, Belief, System, Trust, knows_a_load, magnitude, recentred
+from jaxmatch.tracking.belief import (
+    IMPOSSIBLE,
+    Belief,
+    System,
+    Trust,
+    knows_a_load,
+    magnitude,
+    recentred,
+)
 
 # By `phase`, log u: over the Smith chart, or from 0 to 1. The filter's weights leave out the
 # normal density's √(2π) for each real measurement, and so does this.
@@ -66,7 +74,7 @@ def reviewed(
     evidence = jnp.where(knows_a_load(belief), after - prior - real_array(_RANDOM[system.phase]), 0)
     follows = last.count > 0
     moved = follows & (controls != belief.controls).any()
-    changed = magnitude(y - before) > least_change(system)
+    changed = magnitude(y - before) > least_change(system.assumed.noise)
 
     # A jump of the load surprises once, at any time. A fault surprises after each move.
     is_new = ~knows_a_load(belief) | (evidence < SURPRISE)
@@ -86,14 +94,14 @@ def reviewed(
     )
 
 
-def least_change(system: System) -> Scalar:
+def least_change(noise: Scalar | float) -> Scalar:
     """The least difference between two readings that is not noise."""
-    return jnp.maximum(_SIGMAS_APART * system.assumed.noise, _LEAST_CHANGE)
+    return jnp.maximum(_SIGMAS_APART * noise, _LEAST_CHANGE)
 
 
 def detuning(system: System, trust: Trust) -> Complex[Array, ""]:
     """The mismatch to aim at: zero, unless a sensor that has never responded shows a match."""
-    visible = 2 * least_change(system) * system.magnification
+    visible = 2 * least_change(system.assumed.noise) * system.magnification
     size = jnp.maximum(_TEST_LIMITS * system.assumed.limit, visible)
     size = jnp.minimum(size * (1 + _TEST_GROWTH * trust.idle), _LARGEST_TEST)
     turn = jnp.exp(1j * _TEST_TURN * real_array(trust.count))

@@ -1,49 +1,20 @@
-"""Close the loop on simulated units: python -m benchmarks.tracking [--only PART] [--tuner NAME]."""
+"""How soon a unit is matched, how well it stays so, and what an update costs."""
 
-import argparse
 from collections.abc import Iterator
-from functools import cache
-from typing import Any
 
 import jax
 import numpy as np
 
 import jaxmatch as jm
-from benchmarks.common import SCENARIOS, show
-from benchmarks.simulated.bench import measure
 from benchmarks.simulated.coordinate_search import coordinate_search
-from benchmarks.simulated.field_tuners import RELAY_L, relay_l
-from jaxmatch.study.demo import REPORTED_SEED, nine_sweep_model
-from jaxmatch.study.loop.relays import RelayCircuit
+from benchmarks.tracking import LARGEST_LOAD, MOVES, READINGS, TUNERS, UNITS, fitted
 from jaxmatch.study.loop.runs import Answers, track
 from jaxmatch.study.loop.units import REALISTIC
 from jaxmatch.study.tables import Table
 from jaxmatch.study.timing import describe_machine, peak_memory_bytes, timed
-from jaxmatch.study.tuners import random_ladder
 
-TUNERS = {
-    "reference": jm.reference_tuner,
-    "Pi": lambda: random_ladder("Pi", REPORTED_SEED),
-    "T": lambda: random_ladder("T", REPORTED_SEED),
-    "relay": RelayCircuit,
-}
-# Nothing was tuned on the units of this seed.
-SEED = 2604
-UNITS, READINGS, MOVES = (jax.random.fold_in(jax.random.key(SEED), n) for n in range(3))
-# An SWR of 10.
-LARGEST_LOAD = 0.82
 DRIFT, DRIFT_READINGS, JUMP_AFTER = 0.03, 200, 20
 SEARCH_READINGS = 200
-
-
-@cache
-def fitted(name: str) -> Any:
-    """The model of the nominal tuner: from nine sweeps, or from a relay tuner's suggested words."""
-    if name != "relay":
-        return nine_sweep_model(TUNERS[name]())
-    sweep = measure(relay_l, RELAY_L, jm.suggest_states(RELAY_L), 101)
-    levels = {control.name: control.levels for control in RELAY_L.controls}
-    return jm.fit(sweep, "switched", levels=levels, progress=False)
 
 
 def one_reading(name: str, count: int) -> Iterator[Table]:
@@ -154,23 +125,3 @@ def _loop(name: str, count: int, phase: bool, largest_load: float | None) -> Ite
         rows.append([label, *quantiles, len(each.status), np.isfinite(needed).mean()])
     columns = {"method": "", "median": ".0f", "90%": ".0f", "given": "d", "matched by then": ".2%"}
     yield Table("Readings to a match", columns, rows)
-
-
-# Cost goes first, because a process's peak memory never falls.
-PARTS = {"cost": cost, "one": one_reading, "phase": with_phase, "swr": swr, "moving": moving}
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.tracking", description=__doc__)
-    parser.add_argument("--only", choices=PARTS, action="append", help="run just this part")
-    parser.add_argument("--tuner", choices=TUNERS, action="append", help="default: reference, Pi")
-    parser.add_argument("--units", type=int, default=SCENARIOS, help="default: 9000")
-    options = parser.parse_args()
-    for name in options.tuner or ("reference", "Pi"):
-        for part in options.only or PARTS:
-            for table in PARTS[part](name, options.units):
-                show(table)
-
-
-if __name__ == "__main__":
-    main()
