@@ -36,7 +36,6 @@ from jaxmatch.tracking.belief import (
     Belief,
     Site,
     System,
-    knows_a_load,
     packed,
     unknown_count,
     unpacked,
@@ -138,8 +137,8 @@ class Tracker:
     def start(self, state: Belief) -> jax.Array:
         """The setting `(..., K)` for the first reading after `init` or `retune`.
 
-        It is the most transparent one: that of the most gain into 50 ohm. At a frequency that the
-        state knows, it is the setting of the last reading there.
+        It is the most transparent one: that of the most gain into 50 ohm. At or near a frequency
+        that the state left matched, it is the setting of that match.
 
         Examples:
             >>> import jaxmatch as jm
@@ -243,9 +242,8 @@ def _start(tracker: Tracker, state: Belief, shape: tuple[int, ...]) -> jax.Array
     model, target = tracker.model, _target(tracker._assumed)
     frequency = jnp.broadcast_to(state.frequency, shape)
     clear = match_load(model, frequency, 0, target=target, objective="gain", pool=tracker._pool)
-    state = _flat(state, shape, state.frequency.ndim)
-    last = nearest_setting(model.domain, state.controls).reshape(clear.controls.shape)
-    return select(jax.vmap(knows_a_load)(state).reshape(shape), last, clear.controls)
+    arguments = _flat(state, shape, state.frequency.ndim), _flat(clear.controls, shape, len(shape))
+    return _shaped(_each_row(tracker, shape, hops.first_setting, *arguments), shape)
 
 
 def _retune(
@@ -255,8 +253,7 @@ def _retune(
         return packed(hops.retuned(system, unpacked(last), frequency))
 
     arguments = _flat(state, shape, state.frequency.ndim), _flat(frequency, shape)
-    with jax.numpy_dtype_promotion("standard"):
-        return _shaped(_each_row(tracker, shape, one, *arguments), shape)
+    return _shaped(_each_row(tracker, shape, one, *arguments), shape)
 
 
 def _update(
@@ -267,7 +264,7 @@ def _update(
     controls = _flat(given.controls, shape, given.controls.ndim - 1)
     given = _Input(state.frequency, _flat(given.reading, shape), controls)
     target = _target(jax.tree.map(lambda leaf: leaf[:, None], _flat(tracker._assumed, shape)))
-    # The filter's formulas mix real and complex numbers of one precision.
+    # A user's model may mix real and complex numbers.
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         check_s_params(tracker._parts)
         state, valid, site, aims, loads = each_row(_learn, state, given)
@@ -297,7 +294,9 @@ def _each_row(
     """`function(system, *arguments)` for each row of flat arguments."""
     model, count, assumed = tracker.model, math.prod(shape), _flat(tracker._assumed, shape)
     one = jax.vmap(lambda row: function(System(model, tracker.phase, row[0]), *row[1:]))
-    return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker, count))
+    # The filter's formulas mix real and complex numbers of one precision.
+    with jax.numpy_dtype_promotion("standard"):
+        return map_blocks(one, (assumed, *arguments), jnp.int32(count), _block(tracker, count))
 
 
 def _target(assumed: Assumptions) -> Any:

@@ -118,12 +118,14 @@ class Visit(NamedTuple):
     Attributes:
         frequency: In Hz.
         controls: The setting of the last reading there.
+        reading: That reading.
         load: The likeliest load.
         variance: The mean of its |error|². It is zero in an empty place.
     """
 
     frequency: Float[Array, "*V"]
     controls: Float[Array, "*V K"]
+    reading: Pair
     load: Pair
     variance: Float[Array, "*V"]
 

@@ -3,11 +3,11 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Scalar
+from jaxtyping import Array, Float, Scalar
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.trees import select
-from jaxmatch.domain import Domain, real_array
+from jaxmatch.domain import Domain, nearest_setting, real_array
 from jaxmatch.match.tolerance import power
 from jaxmatch.tracking.belief import (
     DISCREPANCY,
@@ -21,10 +21,12 @@ from jaxmatch.tracking.belief import (
     absorption,
     at_entry,
     entry,
+    knows_a_load,
     load_variance,
     with_load,
 )
 from jaxmatch.tracking.filter import CHANCE_OF_A_JUMP, faded, propagate
+from jaxmatch.tracking.trust import shows_a_match
 
 # The frequencies that a state remembers.
 VISITS = 16
@@ -41,7 +43,13 @@ _FADING = 0.05
 def no_visits(domain: Domain) -> Visit:
     """An empty memory."""
     zeros, controls = jnp.zeros(VISITS, float), jnp.zeros((VISITS, len(domain.controls)), float)
-    return Visit(zeros, controls, Pair(zeros, zeros), zeros)
+    return Visit(zeros, controls, Pair(zeros, zeros), Pair(zeros, zeros), zeros)
+
+
+def first_setting(system: System, belief: Belief, clear: Float[Array, " K"]) -> Float[Array, " K"]:
+    """The setting that last matched at this frequency, or else the transparent one."""
+    matched = knows_a_load(belief) & shows_a_match(system, belief.trust.reading.complex())
+    return jnp.where(matched, nearest_setting(system.model.domain, belief.controls), clear)
 
 
 def retuned(system: System, belief: Belief, frequency: Scalar) -> Belief:
@@ -61,11 +69,12 @@ def retuned(system: System, belief: Belief, frequency: Scalar) -> Belief:
     w, m, P = propagate(leader, F, Q)
     w = jnp.where(is_guide, _REMEMBERED, jnp.minimum(w, NO_LOAD))
     weights = jnp.where(np.arange(len(belief.hypotheses.weight)) == 0, w, IMPOSSIBLE)
+    reading = select(is_guide, near.reading, belief.trust.reading)
     hopped = belief._replace(
         frequency=frequency,
         controls=jnp.where(is_guide, near.controls, belief.controls),
         hypotheses=jax.vmap(lambda w: Gaussian(w, with_load(m, load), P))(real_array(weights)),
-        trust=belief.trust._replace(count=0 * belief.trust.count),
+        trust=belief.trust._replace(reading=reading, count=0 * belief.trust.count),
         visits=visits,
     )
     return select(frequency == belief.frequency, belief, hopped)
@@ -77,7 +86,8 @@ def _with_this_visit(belief: Belief) -> Visit:
     loads, places = entry(means, LOAD), np.arange(VISITS)
     variance = jnp.sum(jnp.exp(weights) * (load_variance(covariances) + power(loads - loads[0])))
     # A variance of zero marks an empty place.
-    this = Visit(belief.frequency, belief.controls, Pair.of(loads[0]), jnp.maximum(variance, 1e-12))
+    learnt = Pair.of(loads[0]), jnp.maximum(variance, 1e-12)
+    this = Visit(belief.frequency, belief.controls, belief.trust.reading, *learnt)
     pushed_out = jnp.argmax((belief.visits.frequency == belief.frequency) | (places == VISITS - 1))
     shifted = jax.tree.map(
         lambda new, old: jnp.concatenate([new[None], old[:-1]]), this, belief.visits

@@ -81,7 +81,7 @@ def reviewed(
     raised = jnp.minimum(jnp.maximum(last.doubt, 1) + moved, _MOST_DOUBT)
     doubt = jnp.where(is_new, raised, jnp.maximum(last.doubt - (evidence > _PREDICTED), 0))
     # Without phase, some load explains almost any two readings. So a repeat counts by itself.
-    doubt = jnp.maximum(doubt, _MAYBE_LATE * (moved & ~changed & ~_shows_a_match(system, y)))
+    doubt = jnp.maximum(doubt, _MAYBE_LATE * (moved & ~changed & ~shows_a_match(system, y)))
     # A sensor that misses a reading often gives exactly zero, which is just what is expected.
     doubt = jnp.maximum(doubt, (y == 0) & (before != 0))
     return Trust(
@@ -105,10 +105,11 @@ def detuning(system: System, trust: Trust) -> Complex[Array, ""]:
     size = jnp.maximum(_TEST_LIMITS * system.assumed.limit, visible)
     size = jnp.minimum(size * (1 + _TEST_GROWTH * trust.idle), _LARGEST_TEST)
     turn = jnp.exp(1j * _TEST_TURN * real_array(trust.count))
-    is_needed = ~trust.responsive & _shows_a_match(system, trust.reading.complex())
+    is_needed = ~trust.responsive & shows_a_match(system, trust.reading.complex())
     return jnp.where(is_needed, size * turn, 0)
 
 
-def _shows_a_match(system: System, y: Complex[Array, ""]) -> Bool[Array, ""]:
+def shows_a_match(system: System, y: Complex[Array, ""]) -> Bool[Array, ""]:
+    """Whether a reading is that of a match. Without phase, it can only have the right size."""
     matched = system.target if system.phase else magnitude(system.target)
     return magnitude(recentred(y, matched)) < system.assumed.limit
