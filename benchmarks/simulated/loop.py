@@ -65,6 +65,16 @@ def at_another_frequency(units: jm.Units, largest_load: float, key: jax.Array) -
     raise ValueError("some unit matches no such load")
 
 
+def further_along(units: jm.Units, step: float, change: float, key: jax.Array) -> jm.Units:
+    """The units a relative `step` nearer to mid-band, whose loads have moved as an antenna's do.
+
+    Each load follows what its setting matches, and also moves at random by the σ `change`.
+    """
+    inwards = np.sign(np.median(units.frequency) - np.asarray(units.frequency))
+    moved = units.replace(frequency=units.frequency * np.float32(1 + step * inwards))
+    return able_to_present(moved, 0).drifted(change, key)
+
+
 def able_to_present(units: jm.Units, target: Any) -> jm.Units:
     """The units with the loads at which their `best_controls` present the target."""
     return units.replace(gamma_load=jm.recover_load(units.s_params(units.best_controls), target))

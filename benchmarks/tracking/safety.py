@@ -8,7 +8,13 @@ import jax
 import numpy as np
 
 import jaxmatch as jm
-from benchmarks.simulated.loop import Run, able_to_present, at_another_frequency, close_loop
+from benchmarks.simulated.loop import (
+    Run,
+    able_to_present,
+    at_another_frequency,
+    close_loop,
+    further_along,
+)
 from benchmarks.simulated.sensors import SENSORS, Sensor, wrong_sign
 from benchmarks.tracking import LARGEST_LOAD, MOVES, READINGS, TUNERS, UNITS, fitted
 from jaxmatch.domain import nearest_setting
@@ -16,9 +22,11 @@ from jaxmatch.study.loop.units import REALISTIC
 from jaxmatch.study.tables import Table
 from jaxmatch.tracking.diagnosis import Entry, Fault, likely_fault
 
-STEPS = 12
+STEPS, STEPS_OF_A_HOP = 12, 7
 # A cause is named for one unit at a time, so there are fewer of them.
 DIAGNOSED = 40
+# A hop on one antenna: the relative change of frequency, and the σ of its load's random change.
+HOP, HOP_CHANGE = 0.03, 0.2
 KINDS = {True: "with phase", False: "|Γ| alone"}
 COLUMNS = {"mean readings to a match": ".2f", "matched": ".1%", "OK": ".1%", "wrongly OK": ".2%"}
 
@@ -72,28 +80,28 @@ def hops(name: str, count: int) -> Iterator[Table]:
     """A hop to a new frequency and load, and back, against starting afresh."""
     here = _units(name, count)
     there = at_another_frequency(here, LARGEST_LOAD, MOVES)
+    near = further_along(here, HOP, HOP_CHANGE, MOVES)
     rows = []
     for phase, kind in KINDS.items():
         tracker = _tracker(name, phase)
         first = _from_start(tracker, here, tracker.init(here.frequency), 0)
         away = _from_start(tracker, there, tracker.retune(first.state, there.frequency), 1)
-        back, left = (
-            tracker.retune(away.state, here.frequency),
-            here.replace(controls=away.controls),
-        )
+        back = tracker.retune(away.state, here.frequency)
         runs = {
-            "new frequency, afresh": _from_start(tracker, there, tracker.init(there.frequency), 1),
-            "new frequency, retuned": away,
+            "same antenna, afresh": _from_start(tracker, near, tracker.init(near.frequency), 1),
+            "same antenna, retuned": _from_start(
+                tracker, near, tracker.retune(first.state, near.frequency), 1
+            ),
+            "unrelated load, afresh": _from_start(tracker, there, tracker.init(there.frequency), 1),
+            "unrelated load, retuned": away,
             "return, afresh": first,
             "return, retuned": _from_start(tracker, here, back, 2),
-            "return from the setting left, afresh": close_loop(tracker, left, STEPS, READINGS),
-            "the same, retuned": close_loop(tracker, left, STEPS, READINGS, state=back),
         }
         for label, run in runs.items():
             ok = run.answers.status == jm.Status.OK
             rows.append([kind, label, *_figures(run), _mean_readings(ok)])
     columns = {"sensor": "", "hop": ""} | COLUMNS | {"mean readings to OK": ".2f"}
-    yield Table(f"{name}: {STEPS} readings of {count} units after a hop", columns, rows)
+    yield Table(f"{name}: {STEPS_OF_A_HOP} readings of {count} units after a hop", columns, rows)
 
 
 def targets(name: str, count: int) -> Iterator[Table]:
@@ -128,7 +136,7 @@ def _sensors(phase: bool) -> dict[str, Sensor]:
 
 def _from_start(tracker: jm.Tracker, units: jm.Units, state: Any, visit: int) -> Run:
     units, key = units.replace(controls=tracker.start(state)), jax.random.fold_in(READINGS, visit)
-    return close_loop(tracker, units, STEPS, key, state=state)
+    return close_loop(tracker, units, STEPS_OF_A_HOP, key, state=state)
 
 
 def _figures(run: Run) -> list[float]:

@@ -8,7 +8,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from jaxmatch.cli.match import parse_frequency
+from jaxmatch.cli.bands import parse_frequency
+from jaxmatch.cli.targets import describe_target, given_target, model_at_port
 from jaxmatch.domain import Control, Domain, describe_band, in_band
 from jaxmatch.formats.numerals import (
     NUMBER,
@@ -20,9 +21,9 @@ from jaxmatch.formats.numerals import (
 )
 from jaxmatch.formats.text import plain_text
 from jaxmatch.formats.units import parse_quantity
-from jaxmatch.io.model_file import load_model
+from jaxmatch.planning.cases import Curve, sample
 from jaxmatch.result import Status
-from jaxmatch.rows import PLAUSIBLE
+from jaxmatch.rows import PLAUSIBLE, POSITIVE
 from jaxmatch.tracking import Tracker
 from jaxmatch.tracking.diagnosis import RECORD, Entry, Fault, likely_fault
 from jaxmatch.tracking.trust import is_trusted
@@ -48,8 +49,8 @@ class Session:
     """One unit's loop: the tracker, its state, and the last setting that was printed."""
 
     def __init__(self, options: Namespace) -> None:
-        self.options, self.model = options, load_model(options.model)
-        self.domain = self.model.domain
+        self.options, self.model = options, model_at_port(options)
+        self.domain, self.target = self.model.domain, given_target(options)
         self.frequency = _first_frequency(options.frequency, self.domain)
         self.tracker = self._tracker_at(self.frequency)
         self.state = self.tracker.init(self.frequency)
@@ -101,6 +102,8 @@ class Session:
 
     def _tracker_at(self, frequency: float) -> Tracker:
         numbers = {name: getattr(self.options, name) for name in _NUMBERS}
+        if self.target is not None:
+            numbers |= _target_at(self.target, frequency, self.options.limit)
         return Tracker(self.model, phase=self.options.reading == "complex", **numbers)
 
     def _start(self) -> list[float]:
@@ -110,6 +113,8 @@ class Session:
 def run(options: Namespace) -> None:
     session = Session(options)
     domain = session.domain
+    if session.target is not None:
+        print(describe_target(session.target, options.port), file=sys.stderr)
     print(f"ready: read at {_spelled(domain, session.setting)}", file=sys.stderr, flush=True)
 
     if hasattr(sys.stdin, "reconfigure"):
@@ -228,6 +233,18 @@ def _nearest(control: Control, value: float) -> float:
     if control.levels is None:
         return min(max(value, control.lower), control.upper)
     return min(control.levels, key=lambda level: abs(level - value))
+
+
+def _target_at(curve: Curve, frequency: float, limit: float) -> dict[str, complex | float]:
+    """The tracker's target, and the limit less what a file's interpolation may be off by."""
+    (target,), (error,) = sample(curve, np.array([frequency]))
+    place = describe_band((frequency, frequency))
+    if np.isnan(target):
+        raise ValueError(f"the target's file does not reach {place}")
+    margin = error / max(1 - abs(target) ** 2, POSITIVE)
+    if margin >= limit > 0:
+        raise ValueError(f"the target's file has too few points near {place}")
+    return {"target": target, "limit": limit - margin}
 
 
 def _first_frequency(text: str | None, domain: Domain) -> float:

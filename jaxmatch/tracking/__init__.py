@@ -32,6 +32,7 @@ from jaxmatch.solvers.pool import CPU_POOL, Demand, Pool, default_pool
 from jaxmatch.solvers.problem import Goal
 from jaxmatch.tracking import decide, hops, propose, trust
 from jaxmatch.tracking.belief import (
+    IMPOSSIBLE,
     Assumptions,
     Belief,
     Site,
@@ -212,7 +213,8 @@ class Tracker:
             raise ValueError("state must come from this tracker's init, or be update's first value")
         if state.trust is None:  # An earlier release stored it.
             fresh = self.init(state.frequency)
-            return state._replace(trust=fresh.trust, visits=fresh.visits)
+            count = (state.hypotheses.weight[..., 0] > IMPOSSIBLE).astype(jnp.int32)
+            return state._replace(trust=fresh.trust._replace(count=count), visits=fresh.visits)
         return state
 
     def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], Any]:

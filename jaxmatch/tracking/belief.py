@@ -46,8 +46,6 @@ RIM = 1.01
 CREDIBLE = 0.01
 # The log weight of an empty place. With -inf a difference of two would be NaN.
 IMPOSSIBLE = -1e9
-# That of a hypothesis which knows the unit, but nothing of the load.
-NO_LOAD = IMPOSSIBLE / 2
 
 _SHARE = Check("must be a share from 0 up to about 1", 0, PLAUSIBLE)
 _POSITIVE_SHARE = Check("must be a share above 0 up to about 1", POSITIVE, PLAUSIBLE)
@@ -220,19 +218,22 @@ def linearise(system: System, site: Site, x: Float[Array, " N"]) -> Linearisatio
     return Linearisation(gamma, jacobian, by_moves[1:], s[1, 1] * waves.loop * reciprocal(by_load))
 
 
-def against_target(system: System, true: Linearisation) -> Linearisation:
+def against_target(system: System, true: Linearisation, x: Float[Array, " N"]) -> Linearisation:
     """The same for the mismatch (Γ - T) / (1 - conj(T) Γ), which is what has to be small.
 
-    Two Möbius maps in a row are one, so the bend stays exact.
+    Two Möbius maps in a row are one, so the bend stays exact. The phase of Γ counts here, so Γ
+    first gets the unit's share of the turn in e2.
     """
     if system.assumed.target is None:
         return true
-    T = system.assumed.target.complex()
-    loop = reciprocal(1 - T.conj() * true.gamma)
-    slope = loop**2 / system.magnification
-    bend = (true.bend + T.conj() * loop) * reciprocal(slope)
-    gamma = (true.gamma - T) * loop
-    return Linearisation(gamma, slope * true.jacobian, slope * true.control_jacobian, bend)
+    T, share = system.assumed.target.complex(), share_of_the_turn(system)
+    turn = jnp.exp(1j * share * entry(x, SENSOR[1]).imag)
+    jacobian = true.jacobian + 1j * share * true.gamma * entry_jacobian(x, SENSOR[1]).imag
+    loop = reciprocal(1 - T.conj() * turn * true.gamma)
+    slope = turn * loop**2 / system.magnification
+    bend = (true.bend + T.conj() * turn * loop) * reciprocal(slope)
+    gamma = (turn * true.gamma - T) * loop
+    return Linearisation(gamma, slope * jacobian, slope * true.control_jacobian, bend)
 
 
 def sensed(
@@ -260,9 +261,10 @@ def prior_variances(system: System) -> Float[Array, " N"]:
     return real_array(fixed) + assumed.directivity**2 * sensor + assumed.tolerance**2 * parts
 
 
-def unseen_turn(system: System) -> Scalar:
-    """The σ of Γ at the target from the turn of phase that `prior_variances` leaves to e2."""
-    return _PORT * system.assumed.tolerance * magnitude(system.target)
+def share_of_the_turn(system: System) -> Scalar:
+    """How much of the turn of phase in e2 is expected to be the unit's, and not the sensor's."""
+    of_unit = (_PORT * system.assumed.tolerance) ** 2
+    return of_unit / (of_unit + system.assumed.directivity**2 / 2 + 1e-20)
 
 
 def process_noise(system: System, belief: Belief) -> Scalar:
@@ -271,8 +273,8 @@ def process_noise(system: System, belief: Belief) -> Scalar:
 
 
 def knows_a_load(belief: Belief) -> Bool[Array, ""]:
-    """Whether it has read one at its frequency, or remembers one."""
-    return belief.hypotheses.weight[0] > NO_LOAD
+    """Whether it has had a reading, at any frequency."""
+    return belief.hypotheses.weight[0] > IMPOSSIBLE
 
 
 def unknown_count(domain: Domain) -> int:

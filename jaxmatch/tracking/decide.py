@@ -37,7 +37,7 @@ from jaxmatch.tracking.belief import (
     mismatch,
     process_noise,
     recentred,
-    unseen_turn,
+    share_of_the_turn,
     variance_of,
 )
 from jaxmatch.tracking.filter import predict
@@ -127,11 +127,13 @@ def forecast(system: System, belief: Belief, site: Site) -> Forecast:
     def moments(last: Gaussian) -> tuple[Array, ...]:
         _, m, P = predict(system, belief, site.controls, last)
         true = linearise(system, site, m)
-        gamma, jacobian, _, bend = against_target(system, true)
+        gamma, jacobian, _, bend = against_target(system, true, m)
         return gamma, variance_of(jacobian, P), magnitude(bend), magnitude(true.gamma)
 
     gamma, variance, bend, reading = jax.vmap(moments)(belief.hypotheses)
-    variance += 2 * (unseen_turn(system) * system.magnification) ** 2
+    # No reading tells the unit's turn of phase from the sensor's.
+    unseen = share_of_the_turn(system) * system.assumed.directivity**2 * power(system.target)
+    variance += unseen * system.magnification**2
     w, size = jnp.exp(belief.hypotheses.weight), magnitude(gamma)
     # A logistic curve of the scale σ/2 stands in for the distribution of |Γ|.
     margin = (system.assumed.limit - size) * jax.lax.rsqrt(variance / 4 + _RESOLUTION**2)
@@ -185,14 +187,14 @@ def _guarded_errors(
 ) -> Float[Array, " M"]:
     """The forecasts' errors, corrected for what a linearised filter cannot know."""
     assumed, errors, present = system.assumed, expected.error, expected.gamma[_PRESENT]
-    T, turn = system.target, unseen_turn(system)
+    T = system.target
     if not system.phase:
         # Any move may go the wrong way, so only a small one is sure before it has been read.
         errors += magnitude(expected.gamma - present)
     # Where it was taken, the reading vouches for itself, up to the errors that are in it.
     if system.phase or assumed.target is None:
         residual = recentred(y, T) - (present if system.phase else magnitude(present))
-        R = assumed.noise**2 + assumed.directivity**2 * (0.5 + power(y)) + 2 * turn**2
+        R = assumed.noise**2 + assumed.directivity**2 * (0.5 + power(y))
         R += process_noise(system, belief) / system.magnification**2
         radius = mismatch_error(Pair.of(y), SIGMAS * jnp.sqrt(R), assumed.target)
         errors = errors.at[_PRESENT].min(magnitude(residual) + radius)
@@ -203,7 +205,8 @@ def _guarded_errors(
     # Readings near a match hardly tell the sensor's error there, e1 + e2 T + e3 T², from the
     # load. So what was learnt of it may be wrong.
     e1, e2, e3 = (entry(belief.hypotheses.mean[0], place) for place in SENSOR)
-    prior = assumed.directivity**2 * (1 + power(T) + power(T) ** 2) + turn**2
+    e2 -= 1j * share_of_the_turn(system) * e2.imag
+    prior = assumed.directivity**2 * (1 + power(T) + power(T) ** 2)
     least = magnitude(e1 + (e2 + e3 * T) * T) + _DIRECTIVITY_SIGMAS * jnp.sqrt(prior)
     return jnp.maximum(errors, jnp.minimum(least * system.magnification, ANYWHERE))
 

@@ -1,7 +1,7 @@
 """The likely cause of one unit's surprising readings.
 
 Each fault is a way to mend the record, such as turning the sign of the phase. The tracker reads
-each mended record afresh, and the one that surprises it least names the cause.
+each mended record afresh, and the one with the most evidence names the cause.
 """
 
 import enum
@@ -11,18 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxmatch.result import SIGMAS
 from jaxmatch.tracking import Tracker
-from jaxmatch.tracking.trust import SURPRISE, least_change
+from jaxmatch.tracking.trust import SURPRISE
 
 # The latest readings that are worth a look.
 RECORD = 10
 
-# One surprise is a jump of the load. A cause must explain at least so many.
-_LEAST_EXPLAINED = 2
+# A surprise costs no more nats than a jump of the load would, and a cause must save more than one.
+_JUMP, _MARGIN = 7.0, 10.0
 # So many surprises need a word even if nothing explains them.
 _TOO_MANY = 5
-# A reading that stays the same over so many settings may be stuck.
-_STUCK_SETTINGS = 3
+# The fewest readings that show a cause, and the fewest settings that show a reading to be stuck.
+_FEWEST = 3
 _LAGS = (1, 2)
 
 
@@ -61,29 +62,31 @@ def likely_fault(
 ) -> Fault | None:
     """What the latest of these readings at one frequency shows to be wrong, if anything."""
     record = list(record)[-RECORD:]
-    if record and _is_stuck(record, float(least_change(noise))):
-        return Fault.STUCK
-    surprises = sum(entry.evidence < SURPRISE for entry in record)
-    if surprises < _LEAST_EXPLAINED or record[-1].evidence >= SURPRISE:
+    if len(record) < _FEWEST:
         return None
-    scores = [
-        (_misfit(tracker, frequency, mended), fault)
-        for fault, mended in _mended(record, tracker.phase)
-    ]
-    (left, _), fault = min(scores, key=lambda score: score[0])
-    if surprises - left >= max(_LEAST_EXPLAINED, 2 * left):
+    if _is_stuck(record, noise):
+        return Fault.STUCK
+    if not _surprises(record[-2:]):
+        return None
+    mended = _mended(record, tracker.phase)
+    fits = [(_fit(tracker, frequency, entries), fault) for fault, entries in mended]
+    best, fault = max(fits, key=lambda fit: fit[0])
+    if best > _fit(tracker, frequency, record) + _MARGIN:
         return fault
-    return Fault.UNEXPLAINED if surprises >= _TOO_MANY else None
+    return Fault.UNEXPLAINED if _surprises(record) >= _TOO_MANY else None
 
 
-def _is_stuck(record: list[Entry], least: float) -> bool:
+def _surprises(record: list[Entry]) -> int:
+    return sum(entry.evidence < SURPRISE for entry in record)
+
+
+def _is_stuck(record: list[Entry], noise: float) -> bool:
     """Whether the reading has stood still, either exactly and always or against expectation."""
-    last = record[-1].reading
-    still = list(takewhile(lambda entry: abs(entry.reading - last) <= least, reversed(record)))
+    last, reach = record[-1].reading, SIGMAS * noise
+    still = list(takewhile(lambda entry: abs(entry.reading - last) <= reach, reversed(record)))
     is_frozen = len(record) < RECORD and all(entry.reading == last for entry in record)
-    is_surprising = any(entry.evidence < SURPRISE for entry in still[:-1])
     settings = {entry.controls for entry in still}
-    return len(settings) >= _STUCK_SETTINGS and (is_frozen or is_surprising)
+    return len(settings) >= _FEWEST and (is_frozen or _surprises(still[:-1]) > 1)
 
 
 def _mended(record: list[Entry], phase: bool) -> Iterator[tuple[Fault, list[Entry]]]:
@@ -94,14 +97,15 @@ def _mended(record: list[Entry], phase: bool) -> Iterator[tuple[Fault, list[Entr
         pairs = zip(record[lag:], record, strict=False)
         yield Fault.LATE, [each._replace(controls=earlier.controls) for each, earlier in pairs]
     # A glitch surprises, and so does the reading that shows it up.
-    suspect = max(n for n, entry in enumerate(record[:-1]) if entry.evidence < SURPRISE)
-    yield Fault.GLITCH, record[:suspect] + record[suspect + 1 :]
+    for suspect in range(len(record) - _FEWEST, len(record) - 1):
+        if record[suspect].evidence < SURPRISE:
+            yield Fault.GLITCH, record[:suspect] + record[suspect + 1 :]
 
 
-def _misfit(tracker: Tracker, frequency: float, record: list[Entry]) -> tuple[int, float]:
-    """The surprises in a record, and then minus its evidence: the less, the better it fits."""
+def _fit(tracker: Tracker, frequency: float, record: list[Entry]) -> float:
+    """The evidence of a whole record, in nats."""
     state, evidence = tracker.init(frequency), np.zeros(len(record))
     for number, entry in enumerate(record):
         state, _ = tracker.update(state, entry.reading, entry.controls)
         evidence[number] = state.trust.evidence
-    return int(np.sum(evidence < SURPRISE)), -float(evidence.clip(SURPRISE).sum())
+    return float(evidence.clip(-_JUMP).sum())

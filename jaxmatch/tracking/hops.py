@@ -13,7 +13,6 @@ from jaxmatch.tracking.belief import (
     DISCREPANCY,
     IMPOSSIBLE,
     LOAD,
-    NO_LOAD,
     Belief,
     Gaussian,
     System,
@@ -32,10 +31,10 @@ from jaxmatch.tracking.trust import shows_a_match
 VISITS = 16
 
 # The σ of a remembered load's change, as the |Γ| that it causes at a match: with time, and per
-# relative change of frequency, which is about an antenna's Q. From the last on, it is no guide.
-_STALENESS, _ANTENNA_Q, _NO_GUIDE = 0.03, 20.0, 0.4
-# The log weight of a remembered load: odds of 9 to 1 against the next reading's rivals.
-_REMEMBERED = np.log(9 * CHANCE_OF_A_JUMP).item()
+# relative change of frequency, which is about an antenna's Q. At the last, it is just a hint.
+_STALENESS, _ANTENNA_Q, _HINT = 0.03, 20.0, 0.35
+# The odds of a remembered load against the rivals of the next reading, and those of a hint.
+_ODDS_IF_NEAR, _ODDS_OF_A_HINT = 9.0, 0.5
 # The share of the fixed errors that a hop forgets, since they change with frequency too.
 _FADING = 0.05
 
@@ -59,20 +58,22 @@ def retuned(system: System, belief: Belief, frequency: Scalar) -> Belief:
     gaps = jnp.nan_to_num(gaps, nan=jnp.inf, posinf=jnp.inf)
     near = jax.tree.map(lambda leaf: leaf[jnp.argmin(gaps)], visits)
     change = jnp.hypot(_STALENESS, _ANTENNA_Q * gaps.min())
-    is_guide, load = change < _NO_GUIDE, near.load.complex()
-    variance = near.variance + (jnp.minimum(change, _NO_GUIDE) * absorption(load)) ** 2
+    is_near, load = change < _HINT, near.load.complex()
+    variance = near.variance + (jnp.minimum(change, _HINT) * absorption(load)) ** 2
 
     leader = faded(system, _FADING, jax.tree.map(lambda leaf: leaf[0], belief.hypotheses))
     x = leader.mean
     F = at_entry(x, LOAD, 0.0, at_entry(x, DISCREPANCY, 0.0, 1.0))
     Q = at_entry(x, LOAD, variance, at_entry(x, DISCREPANCY, 1.0, 0.0)) / 2
-    w, m, P = propagate(leader, F, Q)
-    w = jnp.where(is_guide, _REMEMBERED, jnp.minimum(w, NO_LOAD))
+    _, m, P = propagate(leader, F, Q)
+    odds = jnp.where(is_near, _ODDS_IF_NEAR, _ODDS_OF_A_HINT)
+    w = jnp.where(near.variance > 0, jnp.log(odds * CHANCE_OF_A_JUMP), IMPOSSIBLE)
     weights = jnp.where(np.arange(len(belief.hypotheses.weight)) == 0, w, IMPOSSIBLE)
-    reading = select(is_guide, near.reading, belief.trust.reading)
+    # Elsewhere the last reading is no guide, and a whole reflection stands for that.
+    reading = select(is_near, near.reading, Pair.of(1))
     hopped = belief._replace(
         frequency=frequency,
-        controls=jnp.where(is_guide, near.controls, belief.controls),
+        controls=jnp.where(is_near, near.controls, belief.controls),
         hypotheses=jax.vmap(lambda w: Gaussian(w, with_load(m, load), P))(real_array(weights)),
         trust=belief.trust._replace(reading=reading, count=0 * belief.trust.count),
         visits=visits,

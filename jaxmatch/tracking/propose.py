@@ -64,7 +64,7 @@ def aims(
 
     def aim(m: Array, P: Array, scatter: Scalar) -> tuple[Array, Array]:
         true, load = linearise(system, site, m), entry(m, LOAD)
-        jacobian = against_target(system, true).jacobian
+        jacobian = against_target(system, true, m).jacobian
         view = power(jacobian[LOAD])
         # An error of the load that the unit's own errors cancel at this site does not count.
         seen = variance_of(jacobian, P) / (view + 1e-20)
@@ -96,7 +96,7 @@ def polished(
         site = Site.at(model, belief.frequency, controls)
         rho = persistence(model, belief.controls, controls)
         true = linearise(system, site, aim * at_entry(aim, DISCREPANCY, rho, 1))
-        gamma, _jacobian, J, _bend = against_target(system, true)
+        gamma, _jacobian, J, _bend = against_target(system, true, aim)
         gradient = (J * gamma.conj()).real
         held = ((controls <= lower) & (gradient > 0)) | ((controls >= upper) & (gradient < 0))
         move = shortest_move(gamma, jnp.where(held, 0, J * spans)) * spans

@@ -74,7 +74,7 @@ def reviewed(
     evidence = jnp.where(knows_a_load(belief), after - prior - real_array(_RANDOM[system.phase]), 0)
     follows = last.count > 0
     moved = follows & (controls != belief.controls).any()
-    changed = magnitude(y - before) > least_change(system.assumed.noise)
+    changed = magnitude(y - before) > _least_change(system.assumed.noise)
 
     # A jump of the load surprises once, at any time. A fault surprises after each move.
     is_new = ~knows_a_load(belief) | (evidence < SURPRISE)
@@ -94,14 +94,14 @@ def reviewed(
     )
 
 
-def least_change(noise: Scalar | float) -> Scalar:
+def _least_change(noise: Scalar | float) -> Scalar:
     """The least difference between two readings that is not noise."""
     return jnp.maximum(_SIGMAS_APART * noise, _LEAST_CHANGE)
 
 
 def detuning(system: System, trust: Trust) -> Complex[Array, ""]:
     """The mismatch to aim at: zero, unless a sensor that has never responded shows a match."""
-    visible = 2 * least_change(system.assumed.noise) * system.magnification
+    visible = 2 * _least_change(system.assumed.noise) * system.magnification
     size = jnp.maximum(_TEST_LIMITS * system.assumed.limit, visible)
     size = jnp.minimum(size * (1 + _TEST_GROWTH * trust.idle), _LARGEST_TEST)
     turn = jnp.exp(1j * _TEST_TURN * real_array(trust.count))

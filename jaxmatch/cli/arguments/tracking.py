@@ -1,6 +1,7 @@
 """The arguments of the closed loop's command."""
 
 from jaxmatch.cli.arguments.common import MODEL_HELP, TOLERANCE_HELP, Commands, command
+from jaxmatch.cli.arguments.matching import add_target
 
 _TRACK_LINES = (
     "A line is a reading, such as 0.3-0.2j or 1.8, taken at the last setting that was printed. For "
@@ -16,6 +17,7 @@ def add_commands(commands: Commands) -> None:
     add("model", help=MODEL_HELP)
     add("--frequency", metavar="F", help="such as 14.2MHz; needed unless the model has only one")
     add("--reading", choices=("complex", "magnitude", "swr", "return-loss"), default="complex")
+    add_target(commands.choices["track"])
     add("--start", metavar="SETTING", help="that of the first reading, such as Cp=5,Cs=5 "
         "(default: the most transparent)")  # fmt: skip
     add("--noise", type=float, default=0.01, metavar="SIGMA", help="of each reading (0.01)")
