@@ -1,6 +1,7 @@
 """Pictures of a solver at work."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -115,7 +116,7 @@ def search_paths(
         ax.set(xlabel=names[0], ylabel=cost_name)
         walks = {key: np.c_[walk, problem.cost(real_array(walk))] for key, walk in walks.items()}
     else:
-        shades = {"vmin": 0, "vmax": 1, "cmap": "Greys_r"}
+        shades: dict[str, Any] = {"vmin": 0, "vmax": 1, "cmap": "Greys_r"}
         mesh = ax.pcolormesh(*ticks, cost, rasterized=True, **shades)
         ax.figure.colorbar(mesh, ax=ax, label=cost_name)
         ax.set(xlabel=names[0], ylabel=names[1])
