@@ -95,7 +95,7 @@ def test_a_control_that_is_parked_gets_no_rate():
     sweep = Bench("double_stub", double_stub, side=7, points=1).sweep()
     domain = replace(sweep.domain, controls=[*sweep.domain.controls, jm.Control("parked", 0, 1)])
     parked = jm.Sweep(sweep.frequency, np.c_[sweep.controls, np.ones(len(sweep))], sweep.s)
-    assert [warp.rate for warp in exponential_warps(parked, domain)[2:]] in ([], [(0, 0)])
+    assert [warp.rate for warp in exponential_warps(parked, domain)[2:]] == [(0, 0)]
 
 
 def test_stubs_are_followed_down_to_the_noise():
