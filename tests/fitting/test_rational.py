@@ -7,6 +7,7 @@ from benchmarks.simulated.boards import bank_tuner, varactor_tuner
 from jaxmatch.circuits import Capacitor, Inductor, Resistor, ladder, series, shunt
 from jaxmatch.fitting.rational.least_squares import Form, Solution
 from jaxmatch.fitting.rational.poles import has_pole
+from jaxmatch.fitting.rational.warps import WarpBasis
 from jaxmatch.fitting.states import determine_a_model, states_needed
 from jaxmatch.models.neural import NeuralModel
 from jaxmatch.study.tuners import random_ladder
@@ -99,6 +100,14 @@ def test_a_pole_is_found_between_the_lattice_points(tuner, place, inside):
     # Zero only at x = place, y = -0.47.
     denominator = np.array([-place + 0.47j, 1, 1j, 0])
     assert has_pole(Form(tuner.domain, 1), Solution(np.zeros((4, 4)), denominator)) == inside
+
+
+def test_a_sharp_resonance_of_a_stub_is_no_pole():
+    domain, rate = jm.Domain((1e9, 2e9), [jm.Control("length", 0, 1)]), (6j, 2j)
+    form = Form(domain, 1, (WarpBasis(domain.controls[0], rate=rate),))
+    # D = 1 − 1.005 z, where z = 1 + 8j x lies on the unit circle.
+    solution = Solution(np.zeros((2, 4)), np.array([-0.005, -1.005 * 8j]), (np.zeros(1),))
+    assert not has_pole(form, solution)
 
 
 def test_noise_on_a_control_without_effect_makes_no_pole():
