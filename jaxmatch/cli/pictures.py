@@ -60,8 +60,7 @@ def draw_match(
     if has_target:
         axes[0].set_ylabel("mismatch to the target (dB)")
         targets = np.unique(points.target[usable])
-        style = {"color": "k", "fillstyle": "none", "markeredgewidth": 0.6, "markersize": 8}
-        chart.plot(targets.real, targets.imag, "o", label="target", **style)
+        chart.plot(targets.real, targets.imag, "ko", mfc="none", mew=0.6, ms=8, label="target")
     plot.smith(shown, chart, limit=None if has_target else options.limit, colours=colours)
 
     goal = "highest gain" if options.objective == "gain" else "least reflection"
