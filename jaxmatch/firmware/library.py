@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxmatch.backend.trees import is_traced
 from jaxmatch.domain import EDGE_TOLERANCE, Domain, Model
 from jaxmatch.firmware.error_map import map_tables, with_small_map
 from jaxmatch.firmware.kinds import Kind, Tables, network_tables, neural, offsets, rational, series
@@ -105,8 +106,8 @@ def _number(name: str, value: Any, kind: type) -> Any:
 def _checked_model(model: Any) -> FittedModel:
     if isinstance(model, TableModel):
         raise ValueError(
-            "cannot export a table model, whose Gaussian process has no C: use match_load to list "
-            "its settings, or fit the sweeps with kind='neural'"
+            "cannot export a table model, whose splines have no C: use match_load to list its "
+            "settings, or fit the sweeps with kind='neural'"
         )
     # A subclass or a wrapper may change S, and the C would not.
     if type(model) not in _KINDS:
@@ -120,7 +121,7 @@ def _checked_model(model: Any) -> FittedModel:
             f"cannot export a model whose accuracy is a {type(model.accuracy).__name__}: the C "
             "could not give its status"
         )
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(model)):
+    if any(map(is_traced, jax.tree.leaves(model))):
         raise ValueError("export_c writes the model's values, so it cannot run under jit or grad")
     return model
 

@@ -1,5 +1,6 @@
 """The text of an export's files."""
 
+import math
 import re
 import string
 from collections.abc import Iterable
@@ -126,7 +127,8 @@ def _definition(key: str, value: Any) -> str:
     if value.ndim == 0:
         return f"static const {_C_TYPES[kind]} {key} = {_literal(value)};\n"
     # C has no empty arrays.
-    entries = list(map(_literal, value.ravel() if value.size else np.zeros(1, value.dtype)))
+    flat = value.ravel() if value.size else np.zeros(1, value.dtype)
+    entries = list(map(_float if kind == "f" else _literal, flat))
     step = _ON_A_LINE[kind]
     lines = [", ".join(entries[first : first + step]) for first in range(0, len(entries), step)]
     body = lines[0] if len(lines) == 1 else "".join(f"\n    {line}," for line in lines) + "\n"
@@ -134,18 +136,20 @@ def _definition(key: str, value: Any) -> str:
 
 
 def _literal(value: Any) -> str:
-    """A number or a vector. A float has the fewest digits that give the same float32."""
+    """A number or a vector."""
     value = np.asarray(value)
     if value.ndim:
         return _braced(value)
     if value.dtype.kind == "c":
         return _braced([value.real, value.imag])
-    if value.dtype.kind != "f":
-        return str(int(value))
-    if not np.isfinite(value):
-        raise ValueError("cannot export this model: its answers in Python are not finite")
-    # Not `str`, which follows NumPy's print options.
+    return _float(value) if value.dtype.kind == "f" else str(int(value))
+
+
+def _float(value: Any) -> str:
+    """The fewest digits that give the same float32. `str` would follow NumPy's print options."""
     single = np.float32(value)
+    if not math.isfinite(single):
+        raise ValueError("cannot export this model: its answers in Python are not finite")
     if single == 0 or 1e-3 <= abs(single) < 1e6:
         return np.format_float_positional(single, trim="0") + "f"
     return np.format_float_scientific(single, trim="0") + "f"

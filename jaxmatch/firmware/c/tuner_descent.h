@@ -5,7 +5,9 @@
  * So a descent first seeks a zero of r; where there is none, it then lowers |gamma| itself.
  */
 
-#define ITERATIONS 12
+/* The most steps. In a narrow valley, differences lead to a zero more slowly than derivatives. */
+#define SEEKING_STEPS 24
+#define LOWERING_STEPS 12
 /* Marquardt's lambda: at first, the least, and the least after a worse trial. */
 #define FIRST_DAMPING 1e-5f
 #define LEAST_DAMPING 1e-6f
@@ -111,12 +113,12 @@ static void bounded_move(const Quadratic *model, const float *controls, float da
 }
 
 /* Leaves `controls` where the descent ended. */
-static void descend(Search *search, float *controls, int seeking, int keep_levels, int iterations)
+static void descend(Search *search, float *controls, int seeking, int keep_levels, int steps)
 {
     Response at = try_setting(search, controls);
     float damping = FIRST_DAMPING;
     Quadratic model;
-    for (int n = 0, moved = 1; n < iterations && !good_enough(search); n++) {
+    for (int n = 0, moved = 1; n < steps && !good_enough(search); n++) {
         if (moved)
             expand(search, controls, at, seeking, keep_levels, &model);
         float move[K], trial[K], promise = 0;
@@ -145,7 +147,7 @@ static void descend_from(Search *search, float *start, int seek, int keep_levels
 {
     const int free_count = keep_levels ? K - STEPPED : K;
     if (seek && free_count >= 2 && !good_enough(search))
-        descend(search, start, 1, keep_levels, ITERATIONS);
+        descend(search, start, 1, keep_levels, SEEKING_STEPS);
     if (!good_enough(search))
-        descend(search, start, 0, keep_levels, ITERATIONS);
+        descend(search, start, 0, keep_levels, LOWERING_STEPS);
 }

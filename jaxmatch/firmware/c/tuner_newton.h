@@ -1,7 +1,7 @@
 /* The best setting within the ranges, for any model: from the inverse network, or from a grid. */
 
 /* From the inverse's guess, a match that takes longer than this is better sought afresh. */
-#define POLISH_ITERATIONS 6
+#define POLISH_STEPS 6
 
 static void search_ranges(Search *search)
 {
@@ -11,7 +11,7 @@ static void search_ranges(Search *search)
     run_network(1, features, guess);
     for (int k = 0; k < K; k++)
         guess[k] = within(k, guess[k]);
-    descend(search, guess, 1, 0, POLISH_ITERATIONS);
+    descend(search, guess, 1, 0, POLISH_STEPS);
     if (search->best.power < square(greater(search->resolution, THRESHOLD)))
         return;
 #endif
