@@ -16,6 +16,7 @@ from jaxmatch.models.series import real_pairs
 from jaxmatch.models.switched import Multiport, WordAccuracy
 
 BAND = (0.8e9, 1.3e9)
+_COIL = 0.1 + 1.1j
 
 
 def circular(rng, *shape):
@@ -55,7 +56,7 @@ def cables_of(rng, connectors):
 
 
 def rational(seed, levels, warped=False, cables=False, band=BAND):
-    """A lossy ladder of shunt and series elements in turn."""
+    """Shunt elements between coils, whose best setting may be neither a root nor on an edge."""
     rng, domain, count = np.random.default_rng(seed), domain_of(levels, band), len(levels)
     middles, slopes = rng.uniform(-0.5, 0.5, count), rng.uniform(1.2, 2, count)
     corners = np.array(list(itertools.product([-1, 1], repeat=count)))[:, ::-1]
@@ -64,7 +65,7 @@ def rational(seed, levels, warped=False, cables=False, band=BAND):
     def fraction(tone, corner):
         chain = np.eye(2)
         for k, value in enumerate(0.03 + 1j * (middles + slopes * corner) * (1 + 0.2 * tone)):
-            chain = chain @ np.array([[1, value * (k % 2)], [value * (1 - k % 2), 1]])
+            chain = chain @ np.array([[1, 0], [value, 1]]) @ np.array([[1, _COIL], [0, 1]])
         (a, b), (c, d) = chain
         # S12 and S21 differ, so that a mix-up of the two shows.
         return [a + b - c - d, 2.2, 4 / 2.2, b + d - a - c, a + b + c + d]

@@ -140,11 +140,8 @@ def assert_settable(domain, controls):
 @pytest.mark.parametrize("name", CASES)
 def test_the_answer_is_judged_as_python_would_and_never_more_kindly(name, exported):
     model, options, match = exported(name)
-    calls, statuses = [readings(model)], set()
-    # With a tolerance, each kind of call takes Python seconds to compile.
-    if name == "closed form" or "tolerance" not in options:
-        calls.append((calls[0][0], random_loads(ROWS, 1)))
-    for inputs in calls:
+    read, statuses = readings(model), set()
+    for inputs in read, (read[0], random_loads(ROWS, 1)):
         found = match(*inputs)
         python = pythons_report(model, options, found.controls, *inputs)
         assert_settable(model.domain, found.controls)
@@ -169,8 +166,10 @@ def test_the_setting_is_the_best_even_where_nothing_matches(name, exported):
     least = abs(mismatch(numpy_gamma(s[:, None], loads), options)).min(axis=0)
     chosen = trials(model, frequency, match(frequency, loads).controls).s
     assert (least > LIMIT).any()
-    # A search may stop once it is under 0.005.
-    assert (abs(mismatch(numpy_gamma(chosen, loads), options)) - least).max() < 0.005
+    excess = abs(mismatch(numpy_gamma(chosen, loads), options)) - least
+    # A search may stop once it is under 0.005. Above that, only a descent is not exact.
+    assert excess.max() < 0.005
+    assert name != "closed form" or excess[least > 0.005].max() < 1e-5
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "words" in name])
