@@ -108,18 +108,18 @@ def targets(name: str, count: int) -> Iterator[Table]:
     """Targets all round the chart, for a sensor as crude as the others and for a tenth of that."""
     angles = np.exp(2j * np.pi * np.asarray(jax.random.uniform(MOVES, (count,))))
     rows = []
-    for share in (1.0, 0.1):
+    for phase, share in ((True, 1.0), (True, 0.1), (False, 1.0)):
         errors = REALISTIC | {each: share * REALISTIC[each] for each in ("noise", "directivity")}
         for size in (0.3, 0.6, 0.9):
             target = size * angles
             units = able_to_present(
                 jm.make_units(TUNERS[name](), count, key=UNITS, **errors), target
             )
-            tracker = jm.Tracker(fitted(name), target=target, **errors)
+            tracker = jm.Tracker(fitted(name), phase=phase, target=target, **errors)
             run = close_loop(tracker, units, STEPS, READINGS, target=target)
-            rows.append([errors["directivity"], size, *_figures(run)])
-    columns = {"directivity": ".3f", "|T|": ".1f"} | COLUMNS
-    yield Table(f"{name}: {STEPS} readings of {count} units, with phase", columns, rows)
+            rows.append([KINDS[phase], errors["directivity"], size, *_figures(run)])
+    columns = {"sensor": "", "directivity": ".3f", "|T|": ".1f"} | COLUMNS
+    yield Table(f"{name}: {STEPS} readings of {count} units, each with a target", columns, rows)
 
 
 def _units(name: str, count: int) -> jm.Units:
@@ -162,6 +162,6 @@ def _last_cause(tracker: jm.Tracker, units: jm.Units, row: int, sensor: Sensor) 
         reading = complex(sensor(true, rng)) if tracker.phase else float(abs(sensor(true, rng)))
         state, result = tracker.update(state, reading, controls)
         record.append(Entry(reading, tuple(controls.tolist()), float(state.trust.evidence)))
-        cause = likely_fault(tracker, frequency, REALISTIC["noise"], record) or cause
+        cause = likely_fault(tracker, frequency, REALISTIC["noise"], record, cause)
         controls = np.asarray(result.controls)
     return cause

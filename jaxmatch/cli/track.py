@@ -1,5 +1,6 @@
 """`jaxmatch track`: one reading a line in, one setting a line out."""
 
+import math
 import re
 import sys
 from argparse import Namespace
@@ -26,7 +27,7 @@ from jaxmatch.result import Status
 from jaxmatch.rows import PLAUSIBLE, POSITIVE
 from jaxmatch.tracking import Tracker
 from jaxmatch.tracking.diagnosis import RECORD, Entry, Fault, likely_fault
-from jaxmatch.tracking.trust import is_trusted
+from jaxmatch.tracking.hops import SAME_CHANNEL
 
 _NUMBERS = ("noise", "directivity", "tolerance", "largest_load", "drift", "limit", "largest_probe")
 _AT = re.compile(r"(?i)\s+at\b|@")
@@ -84,21 +85,21 @@ class Session:
         self.setting = np.asarray(result.controls).tolist()
         return Status(int(result.status))
 
-    def new_fault(self) -> Fault | None:
-        """The fault that the latest reading shows, unless it has just been named."""
-        if is_trusted(self.state.trust):
+    def new_fault(self, status: Status) -> Fault | None:
+        """The fault that the readings show, unless it has been named since the last OK."""
+        named, noise = self.fault, self.options.noise
+        if status == Status.OK:
             self.fault = None
-        fault = likely_fault(self.tracker, self.frequency, self.options.noise, self.record)
-        if fault is None or fault == self.fault:
-            return None
-        self.fault = fault
-        return fault
+        elif status != Status.INVALID:
+            self.fault = likely_fault(self.tracker, self.frequency, noise, self.record, named)
+        return None if self.fault == named else self.fault
 
     def _hop(self, frequency: float) -> None:
         if frequency != self.frequency:
-            self.tracker, self.frequency = self._tracker_at(frequency), frequency
-            self.state = self.tracker.retune(self.state, frequency)
-            self.record.clear()
+            self.tracker = self._tracker_at(frequency)
+            if not math.isclose(frequency, self.frequency, rel_tol=SAME_CHANNEL):
+                self.record.clear()
+            self.state, self.frequency = self.tracker.retune(self.state, frequency), frequency
 
     def _tracker_at(self, frequency: float) -> Tracker:
         numbers = {name: getattr(self.options, name) for name in _NUMBERS}
@@ -128,7 +129,7 @@ def run(options: Namespace) -> None:
             print(f"jaxmatch: line {number}: {error}", file=sys.stderr, flush=True)
             status = Status.INVALID
         print(_spelled(domain, session.setting), status.name, flush=True)
-        if status != Status.INVALID and (fault := session.new_fault()):
+        if fault := session.new_fault(status):
             print(f"jaxmatch: warning: line {number}: {fault.value}", file=sys.stderr, flush=True)
 
 

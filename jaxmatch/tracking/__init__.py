@@ -2,14 +2,14 @@
 
 `belief` says what is unknown, and `filter` learns it from a reading. Then `propose` and the
 matcher find a few settings, and `decide` takes one. `trust` checks the sensor, `caution` keeps
-probes small, and `hops` changes the frequency. All are written for one row.
+probes small, and `step` joins them. `hops` changes the frequency. All are written for one row.
 """
 
 import math
 import warnings
 from collections.abc import Callable
 from functools import partial
-from typing import Annotated, Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,48 +18,33 @@ import numpy as np
 from jaxmatch import rows
 from jaxmatch.backend.compiler import is_tracing, tuned_jit
 from jaxmatch.backend.loops import map_blocks
-from jaxmatch.backend.pairs import Pair
 from jaxmatch.backend.programs import domain_jit, keep_programs
-from jaxmatch.backend.trees import Partitioned, is_traced, select
-from jaxmatch.domain import ArrayLike, Model, nearest_setting, real_array
+from jaxmatch.backend.trees import Partitioned, is_traced
+from jaxmatch.domain import ArrayLike, Model, in_band, real_array
 from jaxmatch.match import LIMIT, match_load
 from jaxmatch.match.checks import check_options, check_s_params, checked_model
-from jaxmatch.match.uncertainty import ANYWHERE
 from jaxmatch.models.abilities import warn_if_hiding
-from jaxmatch.result import MatchResult, Status
+from jaxmatch.result import MatchResult
 from jaxmatch.rows import unless_zero
 from jaxmatch.solvers.pool import CPU_POOL, Demand, Pool, default_pool
 from jaxmatch.solvers.problem import Goal
-from jaxmatch.tracking import decide, hops, propose, trust
+from jaxmatch.tracking import hops, propose, step, trust
 from jaxmatch.tracking.belief import (
-    IMPOSSIBLE,
     Assumptions,
     Belief,
-    Site,
     System,
     packed,
     unknown_count,
     unpacked,
 )
-from jaxmatch.tracking.filter import HYPOTHESES, absorb, blank
+from jaxmatch.tracking.filter import HYPOTHESES, blank
 
 # How many hypotheses a CPU works on at once: as many as stay in its cache.
 _CPU_BLOCK = 2**9
 # An update keeps about so many covariances alive for each hypothesis and its rival.
 _COVARIANCES = 8
-# Noise may take a small |Γ| under zero, but not by more than so many σ.
-_SIGMAS_UNDER_ZERO = 5
-_NO_REFLECTION = "with a reading that is no reflection (convert SWR and dB to |Gamma|)"
 
 Tree = TypeVar("Tree")
-
-
-class _Input(NamedTuple):
-    """What an update is told of one row. Without phase, the reading's real part is |Γ|."""
-
-    frequency: Annotated[jax.Array, rows.Frequency()]
-    reading: Annotated[Pair, rows.Reflection(_NO_REFLECTION, highest=rows.PLAUSIBLE)]
-    controls: Annotated[jax.Array, rows.Controls()]
 
 
 @jax.tree_util.register_pytree_node_class
@@ -143,20 +128,25 @@ class Tracker:
 
         Examples:
             >>> import jaxmatch as jm
-            >>> tracker = jm.Tracker(tuner := jm.ideal_l_network())
+            >>> tracker = jm.Tracker(jm.ideal_l_network())
             >>> controls = tracker.start(tracker.init(1.8e9))
             >>> [round(value, 1) for value in controls.tolist()]  # No shunt, and the least series.
             [0.0, 10.0]
         """
         state = self._checked_state(state)
-        shape = _batch_shape(self, state=state.frequency)
-        return domain_jit(self.model.domain, _start, static_argnums=2)(self, state, shape)
+        domain, shape = self.model.domain, _batch_shape(self, state=state.frequency)
+        if not is_traced(state.frequency):
+            frequency = np.asarray(state.frequency)
+            if outside := np.count_nonzero(~in_band(domain, frequency)):
+                fault = rows.Frequency().describe(domain, frequency)
+                warnings.warn(f"{outside} rows start at mid-range: they are {fault}", stacklevel=2)
+        return domain_jit(domain, _start, static_argnums=2)(self, state, shape)
 
     def retune(self, state: Belief, frequency: ArrayLike) -> Belief:
         """A belief for another `frequency` `(...)` in Hz, which keeps the unit and the sensor.
 
         The state remembers the loads of the last 16 frequencies that it left. At or near one of
-        them it starts from that load. A row whose frequency stays the same is left as it is.
+        them it starts from that load. A change of under 0.1% keeps the whole belief.
 
         Examples:
             >>> import jaxmatch as jm
@@ -191,18 +181,18 @@ class Tracker:
         reading = rows.numbers("reading", reading, "biufc")
         if not self.phase and reading.dtype.kind == "c":
             raise ValueError("with phase=False a reading is the real |Gamma|: pass abs(reading)")
-        lines = rows.split(_Input, domain, {"reading": reading, "controls": controls})
+        lines = rows.split(step.Input, domain, {"reading": reading, "controls": controls})
         lines = jax.tree.map(_real, lines) | {"frequency": [state.frequency]}
         shape = _batch_shape(
             self, state=state.frequency, reading=reading, controls=lines["controls"][0]
         )
-        given = rows.join(_Input, lines)
+        given = rows.join(step.Input, lines)
         if is_tracing() or any(map(is_traced, jax.tree.leaves((self, state, given)))):
             return domain_jit(domain, _update, static_argnums=3)(self, state, given, shape)
         update = domain_jit(domain, _update, tuned_jit, static_argnums=3)
         state, result = update(self, state, given, shape)
         given, assumed, status = jax.device_get((given, self._assumed, result.status))
-        negative = {"with a negative |Gamma|": _is_negative(self.phase, assumed, given.reading)}
+        negative = {"with a negative |Gamma|": step.is_negative(self.phase, assumed, given.reading)}
         if message := rows.describe_bad_rows(domain, given, status, **negative):
             warnings.warn(message, stacklevel=2)
         return state, result
@@ -213,8 +203,7 @@ class Tracker:
             raise ValueError("state must come from this tracker's init, or be update's first value")
         if state.trust is None:  # An earlier release stored it.
             fresh = self.init(state.frequency)
-            count = (state.hypotheses.weight[..., 0] > IMPOSSIBLE).astype(jnp.int32)
-            return state._replace(trust=fresh.trust._replace(count=count), visits=fresh.visits)
+            return state._replace(trust=fresh.trust, visits=fresh.visits)
         return state
 
     def tree_flatten(self) -> tuple[tuple[Partitioned[Model], Assumptions], Any]:
@@ -259,20 +248,20 @@ def _retune(
 
 
 def _update(
-    tracker: Tracker, state: Belief, given: _Input, shape: tuple[int, ...]
+    tracker: Tracker, state: Belief, given: step.Input, shape: tuple[int, ...]
 ) -> tuple[Belief, MatchResult]:
     model, each_row = tracker.model, partial(_each_row, tracker, shape)
     state = _flat(state, shape, state.frequency.ndim)
     controls = _flat(given.controls, shape, given.controls.ndim - 1)
-    given = _Input(state.frequency, _flat(given.reading, shape), controls)
+    given = step.Input(state.frequency, _flat(given.reading, shape), controls)
     target = _target(jax.tree.map(lambda leaf: leaf[:, None], _flat(tracker._assumed, shape)))
     # A user's model may mix real and complex numbers.
     with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
         check_s_params(tracker._parts)
-        state, valid, site, aims, loads = each_row(_learn, state, given)
+        state, valid, site, aims, loads = each_row(step.learn, state, given)
         frequency = state.frequency[:, None]
         solved = match_load(model, frequency, loads, target=target, pool=tracker._pool)
-        result = each_row(_answer, state, given.reading.complex(), valid, site, aims, solved)
+        result = each_row(step.answer, state, given.reading.complex(), valid, site, aims, solved)
     return _shaped((state, result), shape)
 
 
@@ -312,53 +301,10 @@ def _block(tracker: Tracker, count: int) -> int:
     pool = tracker._pool or default_pool(jax.default_backend())
     if pool is CPU_POOL:
         return _CPU_BLOCK // hypotheses
-    polishes = Demand((1 + propose.AIMS[tracker.phase]) * _passes_of_a_site(model))
+    polishes = Demand((1 + propose.AIMS[tracker.phase]) * step.passes_of_a_site(model))
     covariances = _COVARIANCES * hypotheses * 4 * unknown_count(model.domain) ** 2
     most = max(1, min(count, int(pool.memory) // covariances))
     return pool.buckets(model, polishes, most)[0].slots
-
-
-def _passes_of_a_site(model: Model) -> int:
-    """One for S, and one for its derivative along the frequency and each control."""
-    return 2 + len(model.domain.controls)
-
-
-def _learn(
-    system: System, last: Belief, given: _Input
-) -> tuple[Belief, jax.Array, Site, jax.Array, jax.Array]:
-    """One row's new belief, whether its inputs were usable, its site, and what to aim at."""
-    (model, phase, assumed), last = system, unpacked(last)
-    given, valid = rows.cleaned(model.domain, given, controls=last.controls)
-    valid &= rows.cleaned(model.domain, assumed)[1] & ~_is_negative(phase, assumed, given.reading)
-    site = Site.at(model, given.frequency, given.controls)
-    belief = select(valid, absorb(system, last, site, given.reading.complex()), last)
-    return packed(belief), valid, site, *propose.aims(system, belief, site)
-
-
-def _answer(
-    system: System,
-    belief: Belief,
-    reading: jax.Array,
-    valid: jax.Array,
-    present: Site,
-    aims: jax.Array,
-    solved: MatchResult,
-) -> MatchResult:
-    """One row's result: the present site, its polish, or the polish of an answer to an aim."""
-    model, belief = system.model, unpacked(belief)
-    here = nearest_setting(model.domain, present.controls)
-    starts = jnp.concatenate([aims[:1], aims]), jnp.concatenate([here[None], solved.controls])
-    sites = jax.vmap(partial(propose.polished, system, belief))(*starts)
-    sites = jax.tree.map(lambda one, more: jnp.concatenate([one[None], more]), present, sites)
-    fields = decide.choose(system, belief, reading, sites)
-    passes = (1 + len(starts[1]) * propose.pass_count(model)) * _passes_of_a_site(model)
-    result = MatchResult(
-        **fields | {"controls": nearest_setting(model.domain, fields["controls"])},
-        evaluations=solved.evaluations.sum(dtype=jnp.int32) + passes,
-        iterations=solved.iterations.sum(dtype=jnp.int32),
-    )
-    invalid = here, 1, 1, 0, Status.INVALID.value, ANYWHERE, 0, 0
-    return jax.tree.map(partial(jnp.where, valid), result, MatchResult._make(invalid))
 
 
 def _real(values: Any) -> Any:
@@ -366,10 +312,6 @@ def _real(values: Any) -> Any:
         return real_array(values)
     with np.errstate(over="ignore"):
         return np.asarray(values, jax.dtypes.canonicalize_dtype(float))
-
-
-def _is_negative(phase: bool, assumed: Assumptions, reading: Pair) -> jax.Array:
-    return (reading.re < -_SIGMAS_UNDER_ZERO * assumed.noise) & (not phase)
 
 
 def _checked(model: Model, name: str, value: ArrayLike | None) -> Any:

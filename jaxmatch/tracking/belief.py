@@ -95,7 +95,7 @@ class Trust(NamedTuple):
 
     Attributes:
         reading: The last good one.
-        count: Of the readings since the last change of frequency.
+        count: Of the readings at this frequency. One that is remembered counts.
         idle: How many of them in a row were taken at the setting of the one before.
         responsive: Whether a reading has ever changed along with the setting.
         evidence: In nats, how much likelier the belief found the last reading than a random one.

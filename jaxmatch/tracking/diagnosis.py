@@ -58,22 +58,27 @@ class Entry(NamedTuple):
 
 
 def likely_fault(
-    tracker: Tracker, frequency: float, noise: float, record: Sequence[Entry]
+    tracker: Tracker, frequency: float, noise: float, record: Sequence[Entry], named: Fault | None
 ) -> Fault | None:
-    """What the latest of these readings at one frequency shows to be wrong, if anything."""
+    """What the latest readings at one frequency show to be wrong, or else the fault last `named`.
+
+    Late readings and a wrong sign lead the tuner astray, where they look like other faults. So
+    once named, they stand.
+    """
     record = list(record)[-RECORD:]
-    if len(record) < _FEWEST:
-        return None
-    if _is_stuck(record, noise):
-        return Fault.STUCK
-    if not _surprises(record[-2:]):
-        return None
+    if len(record) < _FEWEST or named in (Fault.LATE, Fault.WRONG_SIGN):
+        return named
+    is_stuck = _is_stuck(record, noise)
+    if not is_stuck and min(entry.evidence for entry in record[-2:]) >= 0:
+        return named
     mended = _mended(record, tracker.phase)
     fits = [(_fit(tracker, frequency, entries), fault) for fault, entries in mended]
     best, fault = max(fits, key=lambda fit: fit[0])
-    if best > _fit(tracker, frequency, record) + _MARGIN:
+    if best > max(_fit(tracker, frequency, record) + _MARGIN, 0):
         return fault
-    return Fault.UNEXPLAINED if _surprises(record) >= _TOO_MANY else None
+    if is_stuck:
+        return Fault.STUCK
+    return Fault.UNEXPLAINED if _surprises(record) >= _TOO_MANY else named
 
 
 def _surprises(record: list[Entry]) -> int:

@@ -1,5 +1,7 @@
 """One row's belief at another frequency: the same unit and sensor, with another load."""
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +12,7 @@ from jaxmatch.backend.trees import select
 from jaxmatch.domain import Domain, nearest_setting, real_array
 from jaxmatch.match.tolerance import power
 from jaxmatch.tracking.belief import (
+    CREDIBLE,
     DISCREPANCY,
     IMPOSSIBLE,
     LOAD,
@@ -29,6 +32,8 @@ from jaxmatch.tracking.trust import shows_a_match
 
 # The frequencies that a state remembers.
 VISITS = 16
+# A smaller relative change, such as a counter's jitter, is no hop: the whole belief goes on.
+SAME_CHANNEL = 1e-3
 
 # The σ of a remembered load's change, as the |Γ| that it causes at a match: with time, and per
 # relative change of frequency, which is about an antenna's Q. At the last, it is just a hint.
@@ -52,10 +57,30 @@ def first_setting(system: System, belief: Belief, clear: Float[Array, " K"]) -> 
 
 
 def retuned(system: System, belief: Belief, frequency: Scalar) -> Belief:
-    """The belief for a frequency. Its likeliest hypothesis goes on, with the nearest known load."""
-    visits = select(belief.trust.count > 0, _with_this_visit(belief), belief.visits)
-    gaps = jnp.where(visits.variance > 0, abs(visits.frequency / frequency - 1), jnp.inf)
-    gaps = jnp.nan_to_num(gaps, nan=jnp.inf, posinf=jnp.inf)
+    """The belief for a frequency."""
+    gap = _gap(belief.frequency, frequency)
+    nudged = jax.vmap(partial(_loosened, _ANTENNA_Q * gap))(belief.hypotheses)
+    same = belief._replace(frequency=frequency, hypotheses=nudged)
+    return select(gap < SAME_CHANNEL, same, _hopped(system, belief, frequency))
+
+
+def _gap(first: Float[Array, "*V"], second: Scalar) -> Float[Array, "*V"]:
+    """The relative difference of two frequencies. From NaN it is infinite."""
+    return jnp.where(first == second, 0, jnp.fmin(abs((first - second) / second), jnp.inf))
+
+
+def _loosened(change: Scalar, last: Gaussian) -> Gaussian:
+    """A hypothesis whose load may have moved, by the σ `change` of the |Γ| at its match."""
+    variance = (change * absorption(entry(last.mean, LOAD))) ** 2
+    return propagate(last, jnp.ones_like(last.mean), at_entry(last.mean, LOAD, variance / 2, 0))
+
+
+def _hopped(system: System, belief: Belief, frequency: Scalar) -> Belief:
+    """The likeliest hypothesis goes on alone, with the nearest load that is remembered."""
+    # Only a reading makes a hypothesis credible.
+    was_read = belief.hypotheses.weight[0] > np.log(CREDIBLE).item()
+    visits = select(was_read, _with_this_visit(belief), belief.visits)
+    gaps = jnp.where(visits.variance > 0, _gap(visits.frequency, frequency), jnp.inf)
     near = jax.tree.map(lambda leaf: leaf[jnp.argmin(gaps)], visits)
     change = jnp.hypot(_STALENESS, _ANTENNA_Q * gaps.min())
     is_near, load = change < _HINT, near.load.complex()
@@ -71,25 +96,25 @@ def retuned(system: System, belief: Belief, frequency: Scalar) -> Belief:
     weights = jnp.where(np.arange(len(belief.hypotheses.weight)) == 0, w, IMPOSSIBLE)
     # Elsewhere the last reading is no guide, and a whole reflection stands for that.
     reading = select(is_near, near.reading, Pair.of(1))
-    hopped = belief._replace(
+    return belief._replace(
         frequency=frequency,
         controls=jnp.where(is_near, near.controls, belief.controls),
         hypotheses=jax.vmap(lambda w: Gaussian(w, with_load(m, load), P))(real_array(weights)),
-        trust=belief.trust._replace(reading=reading, count=0 * belief.trust.count),
+        trust=belief.trust._replace(reading=reading, count=is_near.astype(jnp.int32)),
         visits=visits,
     )
-    return select(frequency == belief.frequency, belief, hopped)
 
 
 def _with_this_visit(belief: Belief) -> Visit:
-    """The present one in front. It pushes out an earlier one to its frequency, or the oldest."""
+    """The present one in front. It pushes out an earlier one to its channel, or the oldest."""
     weights, means, covariances = belief.hypotheses
     loads, places = entry(means, LOAD), np.arange(VISITS)
     variance = jnp.sum(jnp.exp(weights) * (load_variance(covariances) + power(loads - loads[0])))
     # A variance of zero marks an empty place.
     learnt = Pair.of(loads[0]), jnp.maximum(variance, 1e-12)
     this = Visit(belief.frequency, belief.controls, belief.trust.reading, *learnt)
-    pushed_out = jnp.argmax((belief.visits.frequency == belief.frequency) | (places == VISITS - 1))
+    is_same = _gap(belief.visits.frequency, belief.frequency) < SAME_CHANNEL
+    pushed_out = jnp.argmax(is_same | (places == VISITS - 1))
     shifted = jax.tree.map(
         lambda new, old: jnp.concatenate([new[None], old[:-1]]), this, belief.visits
     )

@@ -1,10 +1,11 @@
 import re
 
+import numpy as np
 import pytest
 
 import jaxmatch as jm
 from jaxmatch.cli.main import main
-from jaxmatch.cli.track import parse_reading, parse_setting
+from jaxmatch.cli.track import parse_reading, parse_setting, split_frequency, split_line
 
 DOMAIN = jm.Domain((1e9, 1e9), [jm.Control("Cp", 0, 10, "pF"), jm.Control("L", 0, 3, "", range(4))])
 
@@ -53,6 +54,111 @@ def test_a_setting_is_given_by_name_or_in_order():
             parse_setting(text, DOMAIN, [1, 1])
 
 
+BAND = jm.Domain((1.8e6, 54e6), [jm.Control("f", 0, 3), jm.Control("clock", 0, 9, "MHz")])
+
+
+@pytest.mark.parametrize(
+    ("line", "reading", "setting"),
+    [
+        *(
+            (line, "1.8", None)
+            for line in ("1.8 at 7.1MHz", "1.8 @7100 kHz", "7.1MHz 1.8", "7.1 mhz: 1.8")
+        ),
+        *((line, "1.8", None) for line in ("1.8, 7.1MHz", "frequency=7.1e6 1.8")),
+        *(
+            (line, "1.8", "f=2")
+            for line in ("1.8 at 7.1MHz f=2", "1.8 at f=2, 7.1MHz", "1.8 at 7.1MHz at f=2")
+        ),
+        ("1.8 at clock=3MHz freq=7.1MHz", "1.8", "clock=3MHz"),
+        ("0.3<-34 @ 7.1MHz", "0.3<-34", None),
+        *((line, "", None) for line in ("7.1MHz", "at 7.1 MHz")),
+    ],
+)
+def test_a_frequency_may_stand_anywhere_on_a_line(line, reading, setting):
+    rest, frequency = split_frequency(line, BAND)
+    assert frequency == 7.1e6
+    assert [part and part.strip() for part in split_line(rest, "swr")] == [reading, setting]
+
+
+def test_a_frequency_that_could_be_misread_is_refused():
+    assert split_frequency("1.8 at f=2 clock=3 MHz", BAND) == ("1.8 at f=2 clock=3 MHz", None)
+    for line in ("2 at 14,2MHz", "2 at 99MHz", "2 at 7MHz 14MHz", "freq=7.1 2"):
+        with pytest.raises(ValueError, match="frequency"):
+            split_frequency(line, BAND)
+
+
+@pytest.fixture
+def converse(tuner, rational, tmp_path, monkeypatch, capsys):
+    """Run `track` with a line for each step: its text, or its reading of the true Γ so far."""
+    jm.save_model(rational, path := tmp_path / "model.safetensors")
+    matches = {1.8e9: [2.0, 4.0], 1.6e9: [3.0, 2.0]}
+    loads = {f: jm.recover_load(tuner.s_params(f, best), 0) for f, best in matches.items()}
+
+    def run(steps, *flags):
+        answers, messages, seen = [], [], []
+
+        def reflection(frequency):
+            setting = list(map(float, re.findall(r"=(\S+)", (messages[:1] + answers)[-1])))
+            return complex(
+                jm.input_reflection(tuner.s_params(frequency, setting), loads[frequency])
+            )
+
+        def bench():
+            messages.extend(capsys.readouterr().err.splitlines()[-1:])
+            for frequency, step in steps:
+                seen.append(reflection(frequency))
+                yield step if isinstance(step, str) else f"{step(seen):.4f} at {frequency} Hz"
+                out, err = capsys.readouterr()
+                answers.extend(out.splitlines())
+                messages.extend(err.splitlines())
+
+        monkeypatch.setattr("sys.stdin", bench())
+        assert main(["track", str(path), "--frequency", "1.8GHz", *flags]) == 0
+        return answers, messages[1:], seen
+
+    return run
+
+
+def sound(seen):
+    return seen[-1]
+
+
+@pytest.mark.parametrize(
+    ("sensor", "cause"),
+    [
+        (lambda seen: seen[-2:][0], "late"),
+        (lambda seen: seen[-1].conjugate(), "wrong sign"),
+        (lambda seen: 0j, "stuck"),
+        (lambda seen: 0.5j if len(seen) == 5 else seen[-1], "glitch"),
+    ],
+)
+def test_a_sensors_fault_is_named_and_no_answer_is_wrongly_ok(converse, sensor, cause):
+    answers, messages, seen = converse([(1.8e9, sensor)] * 8, "--start", "Cp=3 Cs=8")
+    assert cause in messages[-1]
+    assert all(abs(g) < 0.2 for line, g in zip(answers, seen[1:], strict=False) if "OK" in line)
+
+
+def test_a_return_to_a_frequency_starts_from_its_match(converse):
+    steps = [(1.8e9, sound)] * 4 + [(1.6e9, sound)] * 4 + [(1.6e9, "1.8GHz"), (1.8e9, sound)]
+    answers, messages, seen = converse(steps)
+    assert not messages
+    assert all(answers[n].endswith(" OK") for n in (3, 7, 9))
+    assert abs(seen[4]) > 0.2 > max(abs(seen[7]), abs(seen[9]))
+    assert answers[8] == answers[3].replace("OK", "UNCERTAIN")
+
+
+def test_a_target_follows_its_file_over_frequency(converse, tmp_path):
+    (path := tmp_path / "target.s1p").write_text("# GHz S RI R 50\n1.6 0 0.3\n1.8 -0.3 0\n")
+    steps = [(1.8e9, sound)] * 4 + [(1.8e9, "1.9GHz"), (1.8e9, "1.7GHz")] + [(1.6e9, sound)] * 4
+    answers, messages, seen = converse(steps, "--target", str(path))
+    np.testing.assert_allclose([seen[3], seen[-1]], [-0.3, 0.3j], atol=0.1)
+    assert answers[-1].endswith(" OK")
+    assert messages == [
+        "jaxmatch: line 5: the target's file does not reach 1.9 GHz",
+        "jaxmatch: line 6: the target's file has too few points near 1.7 GHz",
+    ]
+
+
 def test_each_line_is_answered_at_once_and_a_bad_one_loses_nothing(
     tuner, rational, tmp_path, monkeypatch, capsys
 ):
@@ -96,6 +202,7 @@ def test_each_line_is_answered_at_once_and_a_bad_one_loses_nothing(
         ([], "--frequency is needed"),
         (["--frequency", "1.8"], "outside the model's band"),
         (["--frequency", "1.8GHz", "--noise", "-1"], "noise"),
+        (["--frequency", "1.8GHz", "--largest-probe", "3"], "largest_probe"),
         (["--frequency", "1.8GHz", "--start", "Cp=12"], "no setting of Cp"),
     ],
 )

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import multivariate_normal
 
 import jaxmatch as jm
+from jaxmatch.backend.pairs import Pair
 from jaxmatch.tracking import decide, propose
 from jaxmatch.tracking import filter as kalman
 from jaxmatch.tracking.belief import (
@@ -19,6 +20,7 @@ from jaxmatch.tracking.belief import (
     Gaussian,
     Site,
     System,
+    against_target,
     linearise,
     sensed,
 )
@@ -114,6 +116,28 @@ def test_the_bend_gives_any_move_of_the_load_exactly():
         shift = true.jacobian[0] * move
         expected = numpy_gamma(true_s(SETTING), LOAD + move)
         assert_allclose(true.gamma + shift / (1 - true.bend * shift), expected, atol=1e-5)
+
+
+def test_the_mismatch_to_a_target_has_its_own_jacobians_and_an_exact_bend():
+    target, x = 0.5 + 0.6j, unknowns()
+    system = System(Ell(), True, assumed(tolerance=0.05)._replace(target=Pair.of(target)))
+
+    def mismatch(x, controls):
+        found = against_target(system, linearise(system, site_at(controls), x), x)
+        return found.gamma, found
+
+    # With a perfect sensor, all of the turn of phase in e2 is the unit's.
+    x[7] = 0.1
+    (by_unknowns, by_controls), found = jax.jit(jax.jacfwd(mismatch, (0, 1), True))(x, SETTING)
+    assert_allclose(found.jacobian, by_unknowns, atol=1e-4)
+    assert_allclose(found.control_jacobian, by_controls, atol=1e-4)
+    for move in (0, 0.5j, -0.6 + 0.2j):
+        gamma, shift = (
+            numpy_gamma(true_s(SETTING), LOAD + move) * np.exp(0.1j),
+            found.jacobian[0] * move,
+        )
+        expected = (gamma - target) / (1 - target.conjugate() * gamma)
+        assert_allclose(found.gamma + shift / (1 - found.bend * shift), expected, atol=1e-4)
 
 
 def test_the_expected_reading_is_that_of_a_unit_with_those_errors():
