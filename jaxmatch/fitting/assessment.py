@@ -3,6 +3,8 @@
 No fit stands behind the model, so the sweep alone must show where it can be trusted.
 """
 
+import math
+import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
 
@@ -12,7 +14,7 @@ from scipy.spatial import KDTree
 
 from jaxmatch.backend.mesh import device_mesh
 from jaxmatch.backend.programs import model_jit
-from jaxmatch.domain import EDGE_TOLERANCE, Control, Domain, Model, in_band, in_range
+from jaxmatch.domain import EDGE_TOLERANCE, Control, Domain, Model, in_band, in_range, nearest_level
 from jaxmatch.fitting import error_map
 from jaxmatch.fitting.core.noise import asymmetry, noise_level
 from jaxmatch.fitting.core.sweeps import in_fixed_order, thinned
@@ -26,6 +28,7 @@ from jaxmatch.measurements import Sweep
 from jaxmatch.models.abilities import abilities
 from jaxmatch.models.accuracy import UNKNOWN, Accuracy
 from jaxmatch.models.inverse import known_accuracy
+from jaxmatch.models.switched import bit_table
 
 # An even spread of the sweep's states would put so many into any space that counts as a hole.
 # Random states leave such a space empty once in e^8 = 3000 times.
@@ -58,14 +61,13 @@ def measured_accuracy(model: Model, sweep: Sweep) -> Accuracy:
     bare, mesh = delays.taken_out(sweep, domain.band), device_mesh(jax.local_devices()[:1])
     job = Job(sweep, bare, domain, delays, jax.random.key(0), None, mesh, lambda *_: None)
     earlier = known_accuracy(model)
-    # Words that are near in number are not alike, so distance says nothing of a switched tuner.
-    by_distance = offered.switched is None
+    holes = _unmoved_switches if offered.switched else _holes
     evidence = Evidence(
         residuals,
         # A network's own S12 and S21 differ too, which must not pass for noise.
         min(noise_level(residuals), asymmetry(sweep.s)),
         [residuals],
-        [_between(model, job), *[_holes(job, model.domain)] * by_distance],
+        [_between(model, job), holes(job, model.domain)],
         # The sweep samples the error itself, so there is no fit whose reach needs guessing.
         growth=0.0,
         follows_frequency=_follows_frequency(earlier, sweep),
@@ -173,6 +175,30 @@ def _between(model: Model, job: Job) -> Variance:
 def _claimed(model: Model, frequency: np.ndarray, controls: np.ndarray) -> jax.Array:
     """From the earlier map alone, since a switched model adds each word's error itself."""
     return Accuracy.sigma_at(abilities(model).accuracy, frequency, controls)
+
+
+def _unmoved_switches(job: Job, whole: Domain) -> Variance:
+    """Words that are near in number are not alike. They are covered once each switch has moved."""
+
+    def moves(control: Control, settings: Sequence[float] | np.ndarray) -> int:
+        bits = bit_table(control)[nearest_level(control.levels, np.asarray(settings))]
+        return int(np.ptp(bits, axis=0).sum())
+
+    controls = zip(whole.controls, job.domain.controls, job.sweep.controls.T, strict=True)
+    unmoved = [
+        control.name
+        for control, covered, settings in controls
+        if control.levels and covered.levels
+        if moves(control, settings) < moves(control, covered.levels)
+    ]
+    if unmoved:
+        warnings.warn(
+            f"a switch of {' and '.join(unmoved)} never moves in the sweep, so no word is vouched "
+            "for: suggest_states lists words that move them all",
+            stacklevel=4,
+        )
+    variance = UNKNOWN**2 * bool(unmoved)
+    return lambda frequency, axes: np.full((len(frequency), math.prod(map(len, axes))), variance)
 
 
 def _holes(job: Job, whole: Domain) -> Variance:

@@ -172,10 +172,8 @@ def _own_network(
         jax.tree.structure(blank), [jnp.asarray(tensors[n]) for n in wanted]
     )
     network = build(architecture=module, **arrays)
-    if (
-        not (off := abs(_outputs(network, saved["features"]) - saved["outputs"]).max())
-        < _CHECK_TOLERANCE
-    ):
+    off = abs(_outputs(network, saved["features"]) - saved["outputs"]).max()
+    if not off < _CHECK_TOLERANCE:
         raise _WrongModule(
             f"{needs}, but with them the given {module} computes something else, off by {off:.1g}: "
             "look for another activation or setting"

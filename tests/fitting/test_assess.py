@@ -137,6 +137,15 @@ def test_each_kind_stays_itself_learns_of_an_offset_and_can_be_saved(name, tmp_p
     chex.assert_trees_all_equal(jm.load_model(tmp_path / "model"), found)
 
 
+def test_a_relay_that_never_moved_is_not_vouched_for():
+    model = jm.load_model(DATA / "format_2" / "switched.safetensors")
+    states = jm.suggest_states(model.domain, 60)
+    with pytest.warns(UserWarning, match="switch of L never moves") as caught:
+        found = assess(model, jm.simulate_sweep(model, states[states[:, 0] % 2 == 0]))
+    assert caught[0].filename == __file__
+    assert found.accuracy.map.excess.min() > 0.99
+
+
 def test_controls_are_paired_by_name_and_wrong_input_is_refused(compact, measured):
     swapped = replace(measured, controls=measured.controls[:, ::-1], names=("cs", "cp"))
     assert assess(compact, swapped).accuracy.held_out_mae < 1e-5
