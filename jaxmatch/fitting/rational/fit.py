@@ -26,6 +26,7 @@ from jaxmatch.fitting.rational.least_squares import (
 from jaxmatch.fitting.rational.probes import steep_settings
 from jaxmatch.fitting.rational.warps import WarpBasis
 from jaxmatch.fitting.states import MOST_CONTROLS, Unsuited, check_states
+from jaxmatch.fitting.switched.design import is_large_bank
 from jaxmatch.measurements import Sweep
 from jaxmatch.models.rational import RationalModel
 from jaxmatch.models.series import real_pairs
@@ -51,7 +52,9 @@ def fit_rational(job: Job) -> Fit:
             "every rational model of this sweep has a pole inside the domain: the controls do not "
             "act as lumped elements. Use kind='auto', or measure more states"
         )
-    best = _with_file_errors(form, best, sweep, job.progress)
+    # A large bank's form takes minutes to choose again, and the switched fit finds its drift.
+    if not is_large_bank(domain):
+        best = _with_file_errors(form, best, sweep, job.progress)
     job.progress("mapping the error", 0, 1)
     return _assessed(job, best, best.files.cleaned if best.files else sweep)
 
