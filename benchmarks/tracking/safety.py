@@ -24,7 +24,7 @@ from jaxmatch.tracking.diagnosis import Entry, Fault, likely_fault
 
 STEPS, STEPS_OF_A_HOP = 12, 7
 # A cause is named for one unit at a time, so there are fewer of them.
-DIAGNOSED = 40
+DIAGNOSED = 20
 # A hop on one antenna: the relative change of frequency, and the σ of its load's random change.
 HOP, HOP_CHANGE = 0.03, 0.2
 KINDS = {True: "with phase", False: "|Γ| alone"}

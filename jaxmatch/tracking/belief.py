@@ -72,9 +72,9 @@ class System(NamedTuple):
     assumed: Assumptions
 
     @property
-    def target(self) -> Complex[Array, ""] | float:
+    def target(self) -> Complex[Array, ""]:
         """T, the reflection that port 1 should present."""
-        return 0.0 if self.assumed.target is None else self.assumed.target.complex()
+        return real_array(0) if self.assumed.target is None else self.assumed.target.complex()
 
     @property
     def magnification(self) -> Scalar:
@@ -95,17 +95,19 @@ class Trust(NamedTuple):
 
     Attributes:
         reading: The last good one.
-        count: Of the readings at this frequency. One that is remembered counts.
+        readings: How many there were at this frequency. One that is remembered counts.
         idle: How many of them in a row were taken at the setting of the one before.
-        responsive: Whether a reading has ever changed along with the setting.
+        responsive: Whether a reading has changed along with the setting, since it was in doubt.
+        tested: Whether it has shown the tuner leave a match for this load.
         evidence: In nats, how much likelier the belief found the last reading than a random one.
         doubt: The readings that must yet come out as predicted, before an answer may be OK.
     """
 
     reading: Pair
-    count: Int[Array, ""]
+    readings: Int[Array, ""]
     idle: Int[Array, ""]
     responsive: Bool[Array, ""]
+    tested: Bool[Array, ""]
     evidence: Scalar
     doubt: Int[Array, ""]
 
@@ -117,6 +119,7 @@ class Visit(NamedTuple):
         frequency: In Hz.
         controls: The setting of the last reading there.
         reading: That reading.
+        responsive: Whether the sensor had responded there.
         load: The likeliest load.
         variance: The mean of its |error|². It is zero in an empty place.
     """
@@ -124,6 +127,7 @@ class Visit(NamedTuple):
     frequency: Float[Array, "*V"]
     controls: Float[Array, "*V K"]
     reading: Pair
+    responsive: Bool[Array, "*V"]
     load: Pair
     variance: Float[Array, "*V"]
 
@@ -329,7 +333,7 @@ def mismatch(first: Complex[Array, "*H"], second: Complex[Array, ""]) -> Float[A
     return gap / (gap + absorption(first) * absorption(second))
 
 
-def recentred(gamma: Array | float, centre: Array | float) -> Array:
+def recentred(gamma: Array, centre: Array) -> Array:
     """(Γ - c) / (1 - conj(c) Γ): the Smith chart with c moved to its centre. -c undoes it."""
     return (gamma - centre) * reciprocal(1 - jnp.conj(centre) * gamma + 0j)
 

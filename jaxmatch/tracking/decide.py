@@ -228,7 +228,7 @@ def _best_site(
     costs = jnp.nan_to_num(expected.cost, nan=jnp.inf) + _POOR_PROBE * is_poor - _SURE * sure
     costs -= _WORTH_A_MOVE * real_array(2 * is_present + is_nearby)
     # A test of the sensor takes the site that is detuned most nearly as it asks.
-    test = magnitude(0.0 if belief.trust is None else trust.detuning(system, belief.trust))
+    test = 0.0 if belief.trust is None else magnitude(trust.detuning(system, belief.trust))
     costs = jnp.where(test > 0, jnp.nan_to_num(abs(sizes - test), nan=jnp.inf) + is_present, costs)
     costs += caution.penalties(system, expected.exposure)
 

@@ -47,7 +47,7 @@ _FADING = 0.05
 def no_visits(domain: Domain) -> Visit:
     """An empty memory."""
     zeros, controls = jnp.zeros(VISITS, float), jnp.zeros((VISITS, len(domain.controls)), float)
-    return Visit(zeros, controls, Pair(zeros, zeros), Pair(zeros, zeros), zeros)
+    return Visit(zeros, controls, Pair(zeros, zeros), zeros > 0, Pair(zeros, zeros), zeros)
 
 
 def first_setting(system: System, belief: Belief, clear: Float[Array, " K"]) -> Float[Array, " K"]:
@@ -96,11 +96,14 @@ def _hopped(system: System, belief: Belief, frequency: Scalar) -> Belief:
     weights = jnp.where(np.arange(len(belief.hypotheses.weight)) == 0, w, IMPOSSIBLE)
     # Elsewhere the last reading is no guide, and a whole reflection stands for that.
     reading = select(is_near, near.reading, Pair.of(1))
+    trust = belief.trust._replace(reading=reading, readings=is_near.astype(jnp.int32))
+    # A meter may well be dead on another band, or at the power that is used there.
+    trust = trust._replace(responsive=near.responsive & is_near, tested=trust.tested & is_near)
     return belief._replace(
         frequency=frequency,
         controls=jnp.where(is_near, near.controls, belief.controls),
         hypotheses=jax.vmap(lambda w: Gaussian(w, with_load(m, load), P))(real_array(weights)),
-        trust=belief.trust._replace(reading=reading, count=is_near.astype(jnp.int32)),
+        trust=trust,
         visits=visits,
     )
 
@@ -108,11 +111,12 @@ def _hopped(system: System, belief: Belief, frequency: Scalar) -> Belief:
 def _with_this_visit(belief: Belief) -> Visit:
     """The present one in front. It pushes out an earlier one to its channel, or the oldest."""
     weights, means, covariances = belief.hypotheses
-    loads, places = entry(means, LOAD), np.arange(VISITS)
+    loads, places = entry(means, LOAD), jnp.arange(VISITS)
     variance = jnp.sum(jnp.exp(weights) * (load_variance(covariances) + power(loads - loads[0])))
     # A variance of zero marks an empty place.
     learnt = Pair.of(loads[0]), jnp.maximum(variance, 1e-12)
-    this = Visit(belief.frequency, belief.controls, belief.trust.reading, *learnt)
+    seen = belief.controls, belief.trust.reading, belief.trust.responsive
+    this = Visit(belief.frequency, *seen, *learnt)
     is_same = _gap(belief.visits.frequency, belief.frequency) < SAME_CHANNEL
     pushed_out = jnp.argmax(is_same | (places == VISITS - 1))
     shifted = jax.tree.map(

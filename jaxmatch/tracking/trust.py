@@ -5,8 +5,8 @@ two checks of the readings themselves:
 
 - The belief has predicted the latest ones. The evidence of a reading y is the log likelihood
   ratio log(p(y) / u), where u is the density of a random reading.
-- A reading has changed along with the setting. A sensor that shows a match from the start may be
-  stuck, so it is tested with a setting that is a little detuned.
+- A reading has changed along with the setting. A sensor that shows a match from the start, or
+  all of a sudden, may be stuck. So it is tested with a setting that is a little detuned.
 """
 
 import jax
@@ -47,8 +47,8 @@ _TEST_TURN = 2.4
 
 def untested() -> Trust:
     """Before any reading."""
-    zero, none = real_array(0), jnp.int32(0)
-    return Trust(Pair(zero, zero), none, none, jnp.array(False), zero, none)
+    zero, none, no = real_array(0), jnp.int32(0), jnp.array(False)
+    return Trust(Pair(zero, zero), none, none, no, no, zero, none)
 
 
 def is_trusted(trust: Trust) -> Bool[Array, ""]:
@@ -72,23 +72,31 @@ def reviewed(
     last, before = belief.trust, belief.trust.reading.complex()
     after, prior = map(jax.nn.logsumexp, (jnp.fmax(weights, IMPOSSIBLE), belief.hypotheses.weight))
     evidence = jnp.where(knows_a_load(belief), after - prior - real_array(_RANDOM[system.phase]), 0)
-    follows = last.count > 0
+    follows = last.readings > 0
     moved = follows & (controls != belief.controls).any()
     changed = magnitude(y - before) > _least_change(system.assumed.noise)
+    matched, was_matched = shows_a_match(system, y), shows_a_match(system, before)
 
     # A jump of the load surprises once, at any time. A fault surprises after each move.
     is_new = ~knows_a_load(belief) | (evidence < SURPRISE)
     raised = jnp.minimum(jnp.maximum(last.doubt, 1) + moved, _MOST_DOUBT)
     doubt = jnp.where(is_new, raised, jnp.maximum(last.doubt - (evidence > _PREDICTED), 0))
     # Without phase, some load explains almost any two readings. So a repeat counts by itself.
-    doubt = jnp.maximum(doubt, _MAYBE_LATE * (moved & ~changed & ~shows_a_match(system, y)))
+    doubt = jnp.maximum(doubt, _MAYBE_LATE * (moved & ~changed & ~matched))
     # A sensor that misses a reading often gives exactly zero, which is just what is expected.
     doubt = jnp.maximum(doubt, (y == 0) & (before != 0))
+
+    # From a match, only a move away from it shows that the sensor is alive.
+    responds = moved & changed & (~was_matched | (_shown(system, y) > _shown(system, before)))
+    # One test for each load is enough, or a meter that rounds to zero would be tested for ever.
+    tested = (last.tested & ~(is_new & ~moved)) | (responds & was_matched)
+    is_sudden = follows & matched & ~was_matched & (is_new | (y == 0))
     return Trust(
         reading=Pair.of(y),
-        count=last.count + 1,
+        readings=last.readings + 1,
         idle=jnp.where(follows & ~moved, last.idle + 1, 0),
-        responsive=last.responsive | (moved & changed),
+        responsive=(last.responsive | responds) & (tested | ~is_sudden),
+        tested=tested,
         evidence=evidence,
         doubt=doubt,
     )
@@ -100,16 +108,21 @@ def _least_change(noise: Scalar | float) -> Scalar:
 
 
 def detuning(system: System, trust: Trust) -> Complex[Array, ""]:
-    """The mismatch to aim at: zero, unless a sensor that has never responded shows a match."""
+    """The mismatch to aim at: zero, unless a sensor that has yet to respond shows a match."""
     visible = 2 * _least_change(system.assumed.noise) * system.magnification
     size = jnp.maximum(_TEST_LIMITS * system.assumed.limit, visible)
     size = jnp.minimum(size * (1 + _TEST_GROWTH * trust.idle), _LARGEST_TEST)
-    turn = jnp.exp(1j * _TEST_TURN * real_array(trust.count))
+    turn = jnp.exp(1j * _TEST_TURN * real_array(trust.readings))
     is_needed = ~trust.responsive & shows_a_match(system, trust.reading.complex())
     return jnp.where(is_needed, size * turn, 0)
 
 
 def shows_a_match(system: System, y: Complex[Array, ""]) -> Bool[Array, ""]:
-    """Whether a reading is that of a match. Without phase, it can only have the right size."""
+    """Whether a reading is that of a match."""
+    return _shown(system, y) < system.assumed.limit
+
+
+def _shown(system: System, y: Complex[Array, ""]) -> Scalar:
+    """The mismatch that a reading shows. Without phase, the least that it may stand for."""
     matched = system.target if system.phase else magnitude(system.target)
-    return magnitude(recentred(y, matched)) < system.assumed.limit
+    return magnitude(recentred(y, matched))

@@ -47,6 +47,29 @@ def test_a_faulty_sensor_is_seldom_wrongly_ok(make, units, phase, fault):
     assert fault != "stuck" or not answers.marked_ok().any()
 
 
+def test_a_sensor_that_sticks_while_tuning_or_on_another_band_is_not_ok(make, units, settled):
+    def sticks(readings, rng):
+        return readings[-1] * (len(readings) < 2)
+
+    assert close_loop(make(), units, 6, KEY, sensor=sticks).answers.wrongly_ok().mean() <= 0.005
+    frequency = np.asarray(units.frequency)
+    frequency = np.where(frequency < 1.75e9, frequency + 2e8, frequency - 2e8)
+    state = make().retune(settled.state, frequency)
+    there = units.replace(frequency=frequency)
+    run = close_loop(make(), there, 4, KEY, state=state, sensor=SENSORS["stuck"])
+    assert not run.answers.marked_ok().any()
+
+
+@pytest.mark.parametrize("phase", [True, False])
+def test_a_meter_that_rounds_to_zero_is_not_tested_for_ever(make, units, phase):
+    def rounds(readings, rng):
+        return readings[-1] * (abs(readings[-1]) > 0.03)
+
+    assert (
+        close_loop(make(phase=phase), units, 10, KEY, sensor=rounds).answers.marked_ok()[-1] >= 0.9
+    )
+
+
 def test_trust_returns_once_the_sensor_is_mended(make, units):
     broken = close_loop(make(), units, 6, KEY, sensor=SENSORS["late"])
     run = close_loop(make(), units.replace(controls=broken.controls), 30, KEY, state=broken.state)
