@@ -153,7 +153,7 @@ def match_history(
     devices: Devices | None = None,
     pool: Pool | None = None,
 ) -> History:
-    """The best setting after each step of one run of `match_batch`, whose arguments it takes.
+    """The best setting after each step of one run of `match_batch`. Arguments are as there.
 
     The number of steps T follows from the solver and the model, not from the data. A solver with
     an `init` and a `step` has 1 + `iterations`, and one more for stepped controls. The others get
