@@ -22,7 +22,7 @@ MEMBERS = {
     "Problem": ["domain", "cost", "reflection", "setting", "unit"],
     "Solver": ["init", "step"],
     "Sweep": ["states", "domain"],
-    "Tracker": ["init", "update"],
+    "Tracker": ["init", "start", "update", "retune"],
     "Units": ["read", "reflection", "s_params", "drifted", "jumped"],
 }
 

@@ -13,7 +13,7 @@ SHORTER = {
         "true, 500": "true, 20",
     },
     "4_benchmark": {"--quick": "--quick --case ims"},
-    "7_learning_to_tune": {"0, 6_000": "0, 200"},
+    "8_learning_to_tune": {"0, 6_000": "0, 200"},
 }
 each_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 

@@ -15,8 +15,10 @@ from benchmarks.tracking import fitted
 from jaxmatch.study.tasks.scoring import Policy
 
 # Like firmware, a search rests once it reads under the first |Γ|, until it reads over the second.
-# They are SWRs of 1.2 and 1.4. With a perfect sensor it goes on to an exact match.
-_REST, _WAKE, _EXACT_REST = 0.09, 0.17, 0.01
+# They are SWRs of 1.2 and 1.4.
+_REST, _WAKE = 0.09, 0.17
+# What each method aims for when the sensor is perfect.
+_EXACT = 0.01
 
 
 def tracker(env: jm.Env) -> Policy:
@@ -27,7 +29,8 @@ def tracker(env: jm.Env) -> Policy:
         name: getattr(params, name) or 0.0
         for name in ("noise", "directivity", "tolerance", "largest_load", "drift")
     }
-    method = jm.Tracker(model, phase=env.phase, **told)
+    # It keeps a setting that is under its limit.
+    method = jm.Tracker(model, phase=env.phase, limit=0.2 if params.noise else _EXACT, **told)
 
     def policy(belief: Any, observations: jax.Array, _: jax.Array) -> tuple[Any, jax.Array]:
         frequency, reading, controls = env.decode(observations)
@@ -49,7 +52,7 @@ def repeated_match(env: jm.Env) -> Policy | None:
 
 def searching(search: Callable[..., Search], env: jm.Env) -> Policy:
     """A search for each unit, which rests while the unit is matched."""
-    rest = _REST if env.default_params.noise else _EXACT_REST
+    rest = _REST if env.default_params.noise else _EXACT
 
     def firmware(setting: np.ndarray, rng: np.random.Generator) -> Search:
         reading = yield setting
@@ -76,7 +79,7 @@ def searching(search: Callable[..., Search], env: jm.Env) -> Policy:
 
 def learned_agent(env: jm.Env) -> Policy:
     """The notebook's agent, trained on this task by the notebook's own code."""
-    cells = json.loads((ROOT / "notebooks" / "7_learning_to_tune.ipynb").read_text("utf-8"))[
+    cells = json.loads((ROOT / "notebooks" / "8_learning_to_tune.ipynb").read_text("utf-8"))[
         "cells"
     ]
     _installer, *code = ("".join(each["source"]) for each in cells if each["cell_type"] == "code")
