@@ -22,7 +22,8 @@ def add_commands(commands: Commands) -> None:
     add("-o", "--out", type=Path, metavar="FILE", help="the CSV to write (default: print it)")
 
     add = command(commands, "fit", "make a model of a tuner from its sweeps")
-    add("sweeps", type=Path, help="a folder of two-ports, a manifest, or a CSV, MDIF or CITI file")
+    add("sweeps", type=Path, help="a folder of two-ports, a manifest, or a CSV, Excel, MDIF or "
+        "CITI file")  # fmt: skip
     add("-o", "--out", type=Path, required=True, metavar="FILE", help="the model file to write")
     add(
         "--kind",
