@@ -1,5 +1,7 @@
 """A user's Flax module and Optax optimiser train, resume, save and load as ours do."""
 
+import shutil
+
 import chex
 import flax.linen as nn
 import jax
@@ -17,7 +19,7 @@ from jaxmatch.models.modules import own_module
 from jaxmatch.models.network import ACTIVATIONS, Network
 from tests.fitting.modules import Plain, Regularised, Stateful
 from tests.fitting.test_training import interrupt_at
-from tests.helpers import Reactance, mae, numpy_gamma, numpy_s
+from tests.helpers import DATA, Reactance, mae, numpy_gamma, numpy_s
 
 # Its state holds a random key.
 NOISY = optax.chain(optax.adam(2e-2), optax.add_noise(1e-10, 0, 0))
@@ -91,6 +93,14 @@ def test_a_run_resumes_but_not_with_another_module_or_optimizer(
     slower = optax.chain(optax.adam(1e-2), optax.add_noise(1e-10, 0, 0))
     with pytest.raises(ValueError, match="another run"):
         jm.fit(sweep, Regularised(), optimizer=slower, **options)
+
+
+@pytest.mark.smoke
+def test_a_version_2_checkpoint_still_resumes(sweep, regularised, tmp_path, monkeypatch):
+    path = shutil.copy(DATA / "format_3" / "module.checkpoint", tmp_path)
+    interrupt_at(monkeypatch, 160)  # A run that began again would pass this step, and stop.
+    resumed = jm.fit(sweep, Regularised(), optimizer=NOISY, steps=200, checkpoint=path)
+    np.testing.assert_allclose(resumed.network.history, regularised.network.history, rtol=0.1)
 
 
 def test_an_nnx_inverse_matches_is_saved_and_leaves_the_users_module_alone(regularised, tmp_path):

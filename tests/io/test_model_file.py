@@ -10,6 +10,7 @@ import safetensors.numpy
 import jaxmatch as jm
 from jaxmatch.circuits import Capacitor, Inductor, Tunable, ladder, series, shunt
 from jaxmatch.io import atomic, tensors
+from tests.fitting.modules import Regularised, Stateful
 from tests.helpers import DATA, mae, wrapped
 
 
@@ -50,6 +51,23 @@ def test_version_2_files_still_give_their_values_and_come_back_whole(name, tmp_p
     assert (model.accuracy.set_aside is not None) == (name == "cabled")
     jm.save_model(model, tmp_path / "model")
     chex.assert_trees_all_equal(jm.load_model(tmp_path / "model"), model)
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("name", ["module", "rounded", "coupled"])
+def test_version_3_files_still_give_their_values(name):
+    modules = {"module": Regularised(), "inverse": Stateful(3, 1)} if name == "module" else {}
+    model = jm.load_model(DATA / "format_3" / f"{name}.safetensors", **modules)
+    with np.load(DATA / "format_3" / f"{name}.npz") as stored:
+        both = jax.jit(lambda m, *at: (m.s_params(*at), m.accuracy.sigma_at(*at)))
+        s, sigma = both(model, stored["frequency"], stored["controls"])
+        np.testing.assert_allclose(s, stored["s"], atol=1e-5)
+        np.testing.assert_allclose(sigma, stored["sigma"], rtol=1e-3)
+        assert repr(model) == stored["description"]
+        if modules:
+            settings = model.inverse(stored["loads"])
+            np.testing.assert_allclose(settings, stored["settings"], atol=1e-5)
+    assert model.accuracy.survey is not None
 
 
 def test_a_switched_model_holds_its_network_once_and_its_file_is_as_released(tmp_path):
