@@ -1,5 +1,7 @@
 """A model's error map at a byte for each cell. Every step here only ever raises the error."""
 
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,18 +22,11 @@ _STRETCHES_IN_A_GAP = 16
 def with_small_map(model: FittedModel) -> FittedModel:
     """The model, with a map that suits a microcontroller's flash."""
     accuracy = model.accuracy
-    if accuracy.map is None:
-        if accuracy.gaps is None:
-            return model
-        return model.replace(accuracy=accuracy.replace(map=_map_of_gaps(accuracy, model.domain)))
-    excess = np.asarray(accuracy.map.excess)
-    while excess.size > _MOST_CELLS and excess.shape[1] % 2 == 0:
-        for axis in range(1, excess.ndim):
-            halves = (*excess.shape[:axis], -1, 2, *excess.shape[axis + 1 :])
-            excess = excess.reshape(halves).max(axis=axis + 1)
-    return model.replace(
-        accuracy=accuracy.replace(map=accuracy.map.replace(excess=jnp.asarray(excess)))
-    )
+    if accuracy.map is not None:
+        return model.replace(accuracy=replace(accuracy, map=_merged(accuracy.map)))
+    if accuracy.gaps is not None:
+        return model.replace(accuracy=replace(accuracy, map=_map_of_gaps(accuracy, model.domain)))
+    return model
 
 
 def map_tables(accuracy: Accuracy, domain: Domain) -> Tables:
@@ -55,6 +50,15 @@ def map_tables(accuracy: Accuracy, domain: Domain) -> Tables:
         "MAP_SIGMAS": palette,
         "MAP_CELLS": codes,
     }
+
+
+def _merged(chart: ErrorMap) -> ErrorMap:
+    excess = np.asarray(chart.excess)
+    while excess.size > _MOST_CELLS and excess.shape[1] % 2 == 0:
+        for axis in range(1, excess.ndim):
+            pairs = (*excess.shape[:axis], -1, 2, *excess.shape[axis + 1 :])
+            excess = excess.reshape(pairs).max(axis=axis + 1)
+    return replace(chart, excess=jnp.asarray(excess))
 
 
 def _palette(sigmas: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -60,7 +60,6 @@ def rational(model: RationalModel) -> Kind:
 
 def neural(model: NeuralModel) -> Kind:
     """tuner_neural.h has no tables beyond `network_tables`."""
-    _check_architecture(model.network)
     return Kind({}, model.network.parameter_count)
 
 
@@ -68,11 +67,8 @@ def network_tables(forward: TrainedNetwork | None, inverse: TrainedNetwork | Non
     """For tuner_network.h."""
     tables = _one_network("FORWARD", forward) | _one_network("INVERSE", inverse)
     widest = max(*tables["FORWARD_WIDTHS"], *tables["INVERSE_WIDTHS"])
-    skipped = [
-        each.architecture.widths[each.architecture.residual[0] - 1]
-        for each in (forward, inverse)
-        if each and each.architecture.residual
-    ]
+    shapes = [_architecture(each) for each in (forward, inverse) if each]
+    skipped = [shape.widths[shape.residual[0] - 1] for shape in shapes if shape.residual]
     return tables | {
         "WIDEST": _in_blocks(int(widest)),
         "HAS_RESIDUAL": bool(skipped),
@@ -80,19 +76,19 @@ def network_tables(forward: TrainedNetwork | None, inverse: TrainedNetwork | Non
     }
 
 
-def _check_architecture(network: TrainedNetwork) -> None:
+def _architecture(network: TrainedNetwork) -> Architecture:
     if not isinstance(network.architecture, Architecture):
         raise ValueError(
             f"cannot export a network made from your own Flax module ({network.architecture}), "
             "since its code has no C: train a jaxmatch.Architecture instead"
         )
+    return network.architecture
 
 
 def _one_network(prefix: str, network: TrainedNetwork | None) -> Tables:
     widths, weights, residual, activation = [0], [np.zeros(0)], None, "relu"
     if network is not None:
-        _check_architecture(network)
-        shape = network.architecture
+        shape = _architecture(network)
         inputs, outputs = (
             np.stack([each.center, each.half_range], axis=1, dtype=float)
             for each in (network.input_scaling, network.output_scaling)

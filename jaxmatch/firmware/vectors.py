@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from jaxmatch.domain import Domain
@@ -43,7 +44,7 @@ def python_vectors(library: Library) -> Vectors:
     kept = np.argsort(slack)[:VECTOR_COUNT]
     readings = frequency[kept], gamma_in[kept], present[kept]
     result = match_batch(model, *readings, **library.options)
-    return Vectors(*readings, slack[kept], MatchResult(*map(np.asarray, result)))
+    return Vectors(*readings, slack[kept], jax.device_get(result))
 
 
 def random_settings(domain: Domain, count: int, rng: np.random.Generator) -> np.ndarray:

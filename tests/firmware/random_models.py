@@ -56,7 +56,7 @@ def cables_of(rng, connectors):
 
 
 def rational(seed, levels, warped=False, cables=False, band=BAND):
-    """Shunt elements between coils, whose best setting may be neither a root nor on an edge."""
+    """A ladder of tunable shunt elements and fixed series coils, all with loss."""
     rng, domain, count = np.random.default_rng(seed), domain_of(levels, band), len(levels)
     middles, slopes = rng.uniform(-0.5, 0.5, count), rng.uniform(1.2, 2, count)
     corners = np.array(list(itertools.product([-1, 1], repeat=count)))[:, ::-1]
@@ -64,7 +64,7 @@ def rational(seed, levels, warped=False, cables=False, band=BAND):
 
     def fraction(tone, corner):
         chain = np.eye(2)
-        for k, value in enumerate(0.03 + 1j * (middles + slopes * corner) * (1 + 0.2 * tone)):
+        for value in 0.03 + 1j * (middles + slopes * corner) * (1 + 0.2 * tone):
             chain = chain @ np.array([[1, 0], [value, 1]]) @ np.array([[1, _COIL], [0, 1]])
         (a, b), (c, d) = chain
         # S12 and S21 differ, so that a mix-up of the two shows.

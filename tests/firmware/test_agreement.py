@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 import jaxmatch as jm
+from benchmarks.simulated.bench import even_states, measure
+from benchmarks.simulated.field_tuners import CABLED_L, cabled_l
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.firmware.vectors import random_settings
 from jaxmatch.match.pipeline import Recovered, Trial, find_load, report, try_setting
@@ -170,6 +172,16 @@ def test_the_setting_is_the_best_even_where_nothing_matches(name, exported):
     # A search may stop once it is under 0.005. Above that, only a descent is not exact.
     assert excess.max() < 0.005
     assert name != "closed form" or excess[least > 0.005].max() < 1e-5
+
+
+def test_the_closed_form_finds_the_minima_that_loss_moves_away_from_the_roots(tmp_path):
+    model = jm.fit(measure(cabled_l, CABLED_L, even_states(CABLED_L, 3), 61, noise=0), "rational")
+    assert model.lumped
+    frequency, loads = np.full(ROWS, np.mean(model.domain.band)), random_loads(ROWS, 2, 0.99)
+    s = trials(model, frequency[0], lattice(model.domain, 100)).s
+    least = abs(numpy_gamma(s[:, None], loads)).min(axis=0)
+    found = abs(built(model, tmp_path)(frequency, loads).gamma)
+    assert (found < np.maximum(least + 1e-3, 0.005)).all()
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if "words" in name])
