@@ -175,13 +175,13 @@ def test_the_setting_is_the_best_even_where_nothing_matches(name, exported):
 
 
 def test_the_closed_form_finds_the_minima_that_loss_moves_away_from_the_roots(tmp_path):
-    model = jm.fit(measure(cabled_l, CABLED_L, even_states(CABLED_L, 3), 61, noise=0), "rational")
+    tuner, options = partial(cabled_l, metres=(0.9, 1.1)), {"target": TARGET}
+    model = jm.fit(measure(tuner, CABLED_L, even_states(CABLED_L, 5), 101), "rational")
     assert model.lumped
-    frequency, loads = np.linspace(*CABLED_L.band, ROWS), random_loads(ROWS, 2, 0.99)
-    s, options = cabled_l(frequency, lattice(CABLED_L, 50)[:, None]), {"target": TARGET}
-    least = abs(mismatch(numpy_gamma(s, loads), options)).min(axis=0)
-    s = cabled_l(frequency, built(model, tmp_path, **options)(frequency, loads).controls)
-    found = abs(mismatch(numpy_gamma(s, loads), options))
+    frequency, loads = np.full(64, np.mean(CABLED_L.band)), random_loads(64, 2, 0.99)
+    s = trials(model, frequency[0], lattice(CABLED_L, 200)).s
+    least = abs(mismatch(numpy_gamma(s[:, None], loads), options)).min(axis=0)
+    found = abs(built(model, tmp_path, **options)(frequency, loads).gamma)
     assert (found < np.maximum(least + 1e-3, 0.005)).all()
 
 
