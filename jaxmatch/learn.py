@@ -40,7 +40,7 @@ Levels = Mapping[str, int | Sequence[float]]
 # An instance of `flax.linen.Module` or of `flax.nnx.Module`.
 FlaxModule = Any
 
-MOST_LEVELS = 65_536
+MOST_LEVELS = 2**20
 
 _DEFAULT_EPOCHS = 100
 _FEWEST_DEFAULT_STEPS = 3000
@@ -77,7 +77,7 @@ def fit(
             does a Flax module, linen or NNX, from `(N, 1 + K)` to `(N, 8)`: from the frequency and
             the controls, scaled to [-1, 1], to Re and Im of S11, S12, S21 and S22.
         levels: For each stepped control, by name: its levels, or how many are evenly spaced
-            over the measured range. The limit is 65,536.
+            over the measured range. The limit is 1,048,576.
         delay: The one-way delays in seconds of the cables on port 1 and port 2, if you know them
             to about 20%. They are needed only if the frequency step is over about 40 MHz.
         recipe: How a network is trained: "compact", "paper", "thorough" (the bundled paper-size

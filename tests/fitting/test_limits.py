@@ -17,8 +17,8 @@ FILE = ROOT / "examples" / "sweeps" / "Cp=5pF_Cs=5pF.s2p"
 @pytest.mark.parametrize(
     ("call", "limit"),
     [
-        (lambda: jm.fit(SWEEP, levels={"x": 2**28}), "65,536"),
-        (lambda: jm.fit(SWEEP, levels={"x": range(2**40)}), "65,536"),
+        (lambda: jm.fit(SWEEP, levels={"x": 2**28}), "1,048,576"),
+        (lambda: jm.fit(SWEEP, levels={"x": range(2**40)}), "1,048,576"),
         (lambda: jm.fit(SWEEP, "compact", steps=2**40), "2,147,483,647"),
         (lambda: jm.Control("x", 0, 2**40, levels=range(2**40)), "16,777,216"),
         (lambda: jm.Architecture((2**40,)), "65,536"),

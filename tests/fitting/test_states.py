@@ -85,9 +85,9 @@ def test_sizes_past_the_limits_are_refused_by_name(capsys):
     with pytest.raises(SystemExit):
         run("states", "V=0:15V", "--count", 100_000)
     assert "limit of 10,000" in capsys.readouterr().err
-    for settings in ("L=100000", "C=0:1e-9:1pF"):
+    for settings in ("L=2000000", "C=0:1e-9:1pF"):
         assert run("states", settings) == 1
-        assert "at most 65,536 levels" in capsys.readouterr().err
+        assert "at most 1,048,576 levels" in capsys.readouterr().err
     many = domain_of(*(jm.Control(f"C{k}", 1, 2, "pF") for k in range(30)))
     assert jm.suggest_states(many).shape == (81, 30)
     assert len(np.unique(jm.suggest_states(domain_of(jm.Control("x", 0, 1)), 3000))) == 3000
