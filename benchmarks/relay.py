@@ -10,6 +10,7 @@ import resource
 import sys
 import time
 import warnings
+from dataclasses import replace
 from functools import cache, partial
 
 import jax
@@ -27,6 +28,7 @@ LOADS, TIMED_LOADS, BRUTE_FORCE_LOADS = 1000, 9000, 100
 COLUMNS = {
     "tuner": "",
     "sweeps": "d",
+    "bench": "",
     "model": "",
     "fit (CPU s)": ".0f",
     "matchable": "d",
@@ -34,6 +36,7 @@ COLUMNS = {
     "marked OK": ".1%",
     "within 0.02 of the best": ".1%",
     "wrongly OK": "d",
+    "beyond the stated error": ".1%",
 }
 
 
@@ -58,6 +61,10 @@ TUNERS = {
     ),
     "varactor_pi": (field.varactor_pi, field.VARACTOR_PI),
 }
+TUNERS["coupled_relay_l"] = (
+    partial(field.coupled_relay_l, **TUNERS["relay_l"][0].keywords),
+    field.RELAY_L,
+)
 
 
 def loads(domain: jm.Domain, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -84,10 +91,15 @@ def best(name: str) -> np.ndarray:
 
 
 @cache
-def fitted(name: str, sweeps: int):
+def fitted(name: str, sweeps: int, fault: str):
     """The model, and the CPU seconds that its fit took."""
     tuner, domain = TUNERS[name]
     sweep = measure(tuner, domain, jm.suggest_states(domain, sweeps), 101, seed=REPORTED_SEED)
+    rows = sweep.s, sweep.frequency, np.repeat(np.arange(sweeps), 101)
+    if fault == "drifted":
+        sweep = replace(sweep, s=field.drifted(*rows))
+    elif fault == "reconnected":
+        sweep = replace(sweep, s=field.reconnected(*rows, np.random.default_rng(REPORTED_SEED + 1)))
     start = time.process_time()
     model = jm.fit(
         sweep, levels={each.name: each.levels for each in domain.controls if each.levels}
@@ -95,14 +107,16 @@ def fitted(name: str, sweeps: int):
     return model, time.process_time() - start
 
 
-def score(name: str, sweeps: int) -> list:
-    (tuner, domain), (model, seconds) = TUNERS[name], fitted(name, sweeps)
+def score(name: str, sweeps: int, fault: str = "steady") -> list:
+    (tuner, domain), (model, seconds) = TUNERS[name], fitted(name, sweeps, fault)
     frequency, load = loads(domain, LOADS)
     result = jm.match_load(model, frequency, load)
     true = reflection(tuner(frequency, np.asarray(result.controls, float)), load)
     ok, can = np.asarray(result.status) == jm.Status.OK, np.minimum(best(name), true) < LIMIT
     shares = np.mean(true[can] < LIMIT), ok[can].mean(), np.mean(true < best(name) + 0.02)
-    return [name, sweeps, model.kind, seconds, can.sum(), *shares, np.sum(ok & (true >= LIMIT))]
+    beyond = np.mean(true > np.abs(result.gamma) + np.asarray(result.gamma_error))
+    faults = np.sum(ok & (true >= LIMIT)), beyond
+    return [name, sweeps, fault, model.kind, seconds, can.sum(), *shares, *faults]
 
 
 def tuners() -> Table:
@@ -115,9 +129,18 @@ def sweeps() -> Table:
     return Table(f"Against the number of sweeps, {LOADS} loads", COLUMNS, rows)
 
 
+def faults() -> Table:
+    rows = [score("relay_l", 100, fault) for fault in ("drifted", "reconnected")]
+    rows += [score("coupled_relay_l", 100), score("phone_pi", 100, "reconnected")]
+    return Table(f"Coupled coils and unsteady benches, {LOADS} loads each", COLUMNS, rows)
+
+
 def speed() -> Table:
     """Brute force is timed on a few loads: it takes as long for each."""
-    model, (frequency, load) = fitted("relay_l", 200)[0], loads(field.RELAY_L, TIMED_LOADS)
+    model, (frequency, load) = (
+        fitted("relay_l", 200, "steady")[0],
+        loads(field.RELAY_L, TIMED_LOADS),
+    )
     seconds = []
     for _ in range(3):
         start = time.perf_counter()
@@ -138,7 +161,7 @@ def speed() -> Table:
 
 
 # Speed goes first, because a process's peak memory never falls.
-PARTS = {"speed": speed, "tuners": tuners, "sweeps": sweeps}
+PARTS = {"speed": speed, "tuners": tuners, "sweeps": sweeps, "faults": faults}
 
 
 def main() -> None:

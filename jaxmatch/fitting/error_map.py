@@ -89,7 +89,8 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
 
     cells = _CELLS.get(len(domain.controls), 1)
     table = np.full((len(swept), *[cells] * len(domain.controls)), UNKNOWN)
-    usual, at_levels, all_known = [], [], True
+    usual, all_known = [], True
+    at_levels: list[float] = []
     for box in np.unique(boxes[stretches], axis=0):
         chosen = stretches[(boxes[stretches] == box).all(axis=(1, 2))]
         axes = [
@@ -115,13 +116,13 @@ def assess(job: Job, evidence: Evidence) -> Accuracy:
                 nearby = errors.misfit(states, ends, evidence.noise)
                 misfit = np.maximum(misfit, np.where(known & held_out, 0, nearby))
             if not evidence.exact:
-                floor = rms(evidence.held_out.s) ** 2 / 10
+                least = rms(evidence.held_out.s) ** 2 / 10
                 # A model may follow a measured level's noise, which then leaves no residual.
-                floor = np.where(known, min(floor, evidence.noise**2), floor)
+                floor = np.where(known, min(least, evidence.noise**2), least)
                 growth = coverage.remoteness(states, ends) ** evidence.growth
                 misfit = np.maximum(misfit, floor) * growth**2
             sigma = np.fmin(np.sqrt(variance[probed].max(axis=0) + misfit), UNKNOWN)
-            at_levels, all_known = [*at_levels, *sigma[known]], all_known and known.all()
+            at_levels, all_known = [*at_levels, *sigma[known]], all_known and bool(known.all())
             table[n] = _largest_in_cells(MARGIN * sigma, axes, box, cells)
             usual += [np.median(sigma[typical])] * bool(swept[n])
 

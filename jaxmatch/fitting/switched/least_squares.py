@@ -37,6 +37,7 @@ _NARROWEST = 0.03
 _SPARSEST = 3
 # Enough to tell how much of the files' errors the network could take on itself.
 _DRAWS = 4
+# The files' errors and the rows' weights depend on each other, and are found in turns.
 _REWEIGHTINGS = 3
 
 
@@ -113,10 +114,8 @@ class Branch:
 
     def solved(self, estimate: Estimate) -> Iterator[tuple[slice, SolvedNetwork]]:
         """A few frequencies at a time, which stay in the cache."""
-        form, step = (
-            estimate.form,
-            max(_FEWEST_FREQUENCIES, _ROWS_AT_ONCE // (10 + self.used.shape[1])),
-        )
+        form = estimate.form
+        step = max(_FEWEST_FREQUENCIES, _ROWS_AT_ONCE // (10 + self.used.shape[1]))
         for start in range(0, len(self.frequency), step):
             part = slice(start, start + step)
             yield part, form.solve(estimate.solution, self.frequency[part], self._features[part])
@@ -156,7 +155,9 @@ class Branch:
         basis = form.basis(self.frequency, 2 * form.terms - 1)
         size, errors = column[-1] + 1, []
         moments, vector = np.zeros((len(basis.T), 2 * size * size)), np.zeros((form.terms, size))
-        files, shapes, cross = estimate.files if self.by_file else None, [], 0
+        files, shapes = estimate.files if self.by_file else None, []
+        count = 0 if files is None else np.count_nonzero(files)
+        cross = np.zeros((self.used.shape[1], count, form.terms, size), complex)
         for part, network in self.solved(estimate):
             root = np.sqrt(weights[part])[..., None]
             jacobian = network.jacobian()
@@ -173,7 +174,7 @@ class Branch:
         own = NormalEquations(_from_moments(moments, column, term), vector[term, column])
         if files is None:
             return own, None
-        cross = np.asarray(cross)[..., term, column]
+        cross = cross[..., term, column]
         return own, file_equations(np.hstack(shapes), np.vstack(errors), cross, files)
 
     def weights(

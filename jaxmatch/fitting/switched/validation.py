@@ -65,7 +65,7 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     folds = [Branch(sweep[fold_of == n], form) for n in np.unique(fold_of)]
     weights = [f.weights(f.cleaned(estimate, f.residuals(estimate))[0], noise)[0] for f in folds]
     parts = [fold.equations(estimate, own) for fold, own in zip(folds, weights, strict=True)]
-    information = sum(part.matrix for part in parts)
+    information = np.sum([part.matrix for part in parts], axis=0)
 
     errors, variances, in_full = [], [], []
     for fold, part, own in zip(folds, parts, weights, strict=True):
@@ -101,7 +101,7 @@ def validate(sweep: Sweep, estimate: Estimate) -> Validation:
     of_files = _file_errors(whole, estimate, raw, shown)
     residuals = whole.as_sweep(clean)
     through = abs(sweep.s[:, 1, 0])
-    useful = residuals[through >= min(_OPAQUE, np.quantile(through, 0.75))]
+    useful = residuals[through >= min(_OPAQUE, float(np.quantile(through, 0.75)))]
     return Validation(
         residuals, useful, held_out, inflation * variance, unexplained, usual, deviations, *of_files
     )
