@@ -38,8 +38,8 @@ def with_operands(model: NeuralModel, operands: str, native: bool) -> NeuralMode
 class _LowPrecision(TrainedNetwork):
     """Its fields are static, so that `jit` shares no trace with the float32 network."""
 
-    operands: str = struct.field(pytree_node=False)
-    native: bool = struct.field(pytree_node=False)
+    operands: str = struct.field(pytree_node=False, kw_only=True)
+    native: bool = struct.field(pytree_node=False, kw_only=True)
 
     def __call__(self, features: jax.Array) -> jax.Array:  # type: ignore[override]
         with nn.intercept_methods(self._dense):

@@ -17,7 +17,6 @@ from jaxmatch.io.atomic import check_writable
 from jaxmatch.models.abilities import abilities
 from jaxmatch.models.accuracy import UNKNOWN, WEAK, Survey
 from jaxmatch.models.fitted import FittedModel, describe_setting
-from jaxmatch.models.rational import RationalModel
 from jaxmatch.study.tables import Table
 
 _MOST_WEAK_PLACES = 4
@@ -75,7 +74,7 @@ def print_model(model: FittedModel) -> None:
 
 def _print_advice(model: FittedModel, survey: Survey, weak_words: bool) -> None:
     assumed = assumed_values(model.domain, np.asarray(survey.states))
-    if assumed and isinstance(model, RationalModel):
+    if assumed and model.kind == "rational":
         print(f"assumed:  {assumed}")
     if survey.file_error:
         print(f"files:    errors of about {survey.file_error:.1g} in single files, as from "

@@ -104,7 +104,7 @@ def draw_coverage(model: Model, options: Namespace) -> None:
 
 def _telling(model: Model) -> list[float]:
     """The ends and the middle of the band, or of the frequencies at which the model holds."""
-    chart = getattr(abilities(model).accuracy, "map", None)
+    chart = abilities(model).error_map
     known = None if chart is None else chart.only_frequencies()
     known = np.linspace(*model.domain.band, _CHARTS) if known is None else known
     places = np.linspace(0, len(known) - 1, _CHARTS).round().astype(int)

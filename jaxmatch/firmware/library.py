@@ -28,6 +28,10 @@ _KINDS: dict[type, Callable[[Any], Kind]] = {
     NeuralModel: neural,
     SwitchedModel: switched,
 }
+_WITHOUT_C: dict[type, str] = {
+    TableModel: "a table model, whose splines have no C: use match_load to list its settings, or "
+    "fit the sweeps with kind='neural'"
+}
 _ALWAYS = ("numbers", "domain", "reflection", "model", "uncertainty", "search")
 _SEARCHES = ("closed_form", "newton", "starts", "descent", "levels", "words")
 OPTIONAL_PARTS = ("rational", "neural", "switched", "network", "tolerance", *_SEARCHES)
@@ -104,18 +108,14 @@ def _number(name: str, value: Any, kind: type) -> Any:
 
 
 def _checked_model(model: Any) -> FittedModel:
-    if isinstance(model, TableModel):
-        raise ValueError(
-            "cannot export a table model, whose splines have no C: use match_load to list its "
-            "settings, or fit the sweeps with kind='neural'"
-        )
     # A subclass or a wrapper may change S, and the C would not.
     if type(model) not in _KINDS:
-        raise ValueError(
-            f"cannot export this {type(model).__name__}: only the rational, neural and switched "
-            "models from fit or load_model have C. For a circuit or a model of your own, export "
+        usual = (
+            f"this {type(model).__name__}: only the rational, neural and switched models from fit "
+            "or load_model have C. For a circuit or a model of your own, export "
             "fit(simulate_sweep(tuner, suggest_states(tuner.domain)))"
         )
+        raise ValueError(f"cannot export {_WITHOUT_C.get(type(model), usual)}")
     if type(model.accuracy) is not (WordAccuracy if model.kind == "switched" else Accuracy):
         raise ValueError(
             f"cannot export a model whose accuracy is a {type(model.accuracy).__name__}: the C "

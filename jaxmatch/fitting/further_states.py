@@ -38,7 +38,7 @@ def further_states(domain: Domain, model: Model, count: int) -> np.ndarray:
     if next(labels) != next(labels):
         given, fitted = (", ".join(map(str, d.controls)) for d in (domain, model.domain))
         raise ValueError(f"the controls {given} differ in name or unit from the model's: {fitted}")
-    survey = getattr(abilities(model).accuracy, "survey", None)
+    survey = abilities(model).survey
     size = len(domain.controls)
     measured = np.zeros((0, size)) if survey is None else np.unique(survey.states, axis=0)
     measured = _on_levels(domain, measured.astype(float))
@@ -88,7 +88,7 @@ def _worth(model: Model, states: np.ndarray) -> np.ndarray:
     The root, since a state in a weak place also mends the error around it.
     """
     frequency = np.linspace(*model.domain.band, _FREQUENCIES)
-    if (chart := getattr(abilities(model).accuracy, "map", None)) is not None:
+    if (chart := abilities(model).error_map) is not None:
         edges = np.asarray(chart.edges, float).clip(*model.domain.band)
         swept = ((edges[:-1] + edges[1:]) / 2)[np.asarray(chart.swept) > 0]
         frequency = swept[np.linspace(0, len(swept) - 1, _FREQUENCIES).round().astype(int)]

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import Domain, Model
+from jaxmatch.models.accuracy import Accuracy, ErrorMap, Survey
 from jaxmatch.models.fitted import FittedModel
 from jaxmatch.models.neural import TrainedNetwork
 from jaxmatch.models.switched import SwitchedModel
@@ -47,6 +48,16 @@ class Abilities(NamedTuple):
     def delays(self) -> jax.Array | None:
         """The one-way delays of the cables in seconds, `(2,)`, if there are any."""
         return getattr(self.cables, "delays", None)
+
+    @property
+    def error_map(self) -> ErrorMap | None:
+        """Where its error is large, if `fit` or `assess` mapped that."""
+        return self.accuracy.map if isinstance(self.accuracy, Accuracy) else None
+
+    @property
+    def survey(self) -> Survey | None:
+        """What was measured for it, if that is known."""
+        return self.accuracy.survey if isinstance(self.accuracy, Accuracy) else None
 
     def sigma_at(self, frequency: jax.Array, controls: jax.Array) -> jax.Array:
         """The RMS error of one entry of S. A model with no `accuracy` is taken to be exact."""
