@@ -7,6 +7,7 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
+from typing import Any
 
 import jax
 import numpy as np
@@ -75,7 +76,7 @@ def measured_accuracy(model: Model, sweep: Sweep) -> Accuracy:
     fresh = error_map.assess(job, evidence)
     if earlier is None:
         return fresh
-    measured = {field.name: getattr(fresh, field.name) for field in fields(Accuracy)}
+    measured: dict[str, Any] = {field.name: getattr(fresh, field.name) for field in fields(Accuracy)}
     return replace(earlier, **measured | {"set_aside": earlier.set_aside})
 
 

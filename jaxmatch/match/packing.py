@@ -101,7 +101,7 @@ def pack(domain: Domain, inputs: Inputs, across: bool) -> Packed:
     return Packed(table.reshape(len(table), count), layout, shape)
 
 
-def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array) -> None:
+def warn_of_bad_rows(domain: Domain, packed: Packed, status: jax.Array | np.ndarray) -> None:
     """Give one warning for a concrete table's invalid rows, or for reflections that are none."""
     # Judged from the table first, so that a clean batch need not wait for the device.
     lowest, highest = _bounds(domain, packed.layout, packed.table.dtype)

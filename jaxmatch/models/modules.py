@@ -134,7 +134,7 @@ class _Linen(OwnModule):
         )
         return outputs, dict(changed) or None
 
-    def _in_mode(self, training: bool) -> tuple[nn.Module, dict[str, bool]]:
+    def _in_mode(self, training: bool) -> tuple[nn.Module, dict[str, Any]]:
         modes: Any = _modes(self._arguments, training)
         fields: Any = _modes(vars(self._module).keys() - modes, training)
         return self._module.clone(**fields), modes
@@ -174,7 +174,7 @@ class _Nnx(OwnModule):
         if "rngs" in self._arguments:
             options["rngs"] = nnx.Rngs(jax.random.fold_in(key, 0))
         outputs = module(features, **options)
-        *_, state = nnx.split(module, nnx.Param, nnx.RngState, ...)
+        state: Any = nnx.split(module, nnx.Param, nnx.RngState, ...)[-1]
         return outputs, nnx.to_pure_dict(state) or None
 
 

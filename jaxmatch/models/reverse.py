@@ -114,6 +114,7 @@ def _exchanged_cables(cables: Cables | None) -> Cables | None:
 
 
 def _exchanged_outputs(network: TrainedNetwork) -> TrainedNetwork:
+    assert isinstance(network.architecture, Architecture)
     last = layer_name(len(network.architecture.widths) + 1)
     layer, scaling = jax.tree.map(
         lambda leaf: leaf[..., _REALS], (network.params[last], network.output_scaling)

@@ -1,7 +1,7 @@
 """The optimiser of a phase: the recipe's, or the user's own."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jaxmatch.fitting.neural.growth import to_layers, to_params
 from jaxmatch.fitting.neural.soap import scale_by_soap
 from jaxmatch.fitting.recipes import Phase, Recipe
 
-Optimizer = optax.GradientTransformation
+Optimizer: TypeAlias = optax.GradientTransformation
 
 _WARM_UP_STEPS = 100
 

@@ -139,7 +139,7 @@ def train(
             losses = [float(_mse(*weights, each, shapes[index], scalings[1])) for each in probes]
             if not np.isfinite(losses[0]):
                 raise ValueError(f"training diverged by step {stop}: lower the learning rate")
-            history = np.array(state.history)
+            history: Any = np.array(state.history)
             history[step * HISTORY_ROWS // recipe.steps :] = stop, *losses
             state = state._replace(history=history)
             monitor.record(identity, state, recipe.steps, losses[1])
