@@ -7,7 +7,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, replace
-from typing import Any
 
 import jax
 import numpy as np
@@ -76,8 +75,9 @@ def measured_accuracy(model: Model, sweep: Sweep) -> Accuracy:
     fresh = error_map.assess(job, evidence)
     if earlier is None:
         return fresh
-    measured: dict[str, Any] = {field.name: getattr(fresh, field.name) for field in fields(Accuracy)}
-    return replace(earlier, **measured | {"set_aside": earlier.set_aside})
+    measured = {field.name: getattr(fresh, field.name) for field in fields(Accuracy)}
+    measured["set_aside"] = earlier.set_aside
+    return replace(earlier, **measured)
 
 
 def _usable_rows(sweep: Sweep, domain: Domain) -> Sweep:
