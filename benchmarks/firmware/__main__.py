@@ -81,7 +81,7 @@ def relay_l() -> Case:
     def truth(controls: np.ndarray) -> np.ndarray:
         return relay.reflection(tuner(frequency, controls), load)
 
-    return Case(relay.fitted("relay_l", 200)[0], readings, RELAY_NOISE, truth)
+    return Case(relay.fitted("relay_l", 200, "steady")[0], readings, RELAY_NOISE, truth)
 
 
 CASES = {
