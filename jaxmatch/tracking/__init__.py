@@ -304,7 +304,7 @@ def _block(tracker: Tracker, count: int) -> int:
     polishes = Demand((1 + propose.AIMS[tracker.phase]) * step.passes_of_a_site(model))
     covariances = _COVARIANCES * hypotheses * 4 * unknown_count(model.domain) ** 2
     most = max(1, min(count, int(pool.memory) // covariances))
-    return pool.buckets(model, polishes, most)[0].slots
+    return pool.block(model, polishes, most)
 
 
 def _real(values: Any) -> Any:
