@@ -32,7 +32,7 @@ class Partitioned(Generic[T]):
         arrays, others = [], []
         for place, leaf in enumerate(leaves):
             if isinstance(leaf, dynamic) or is_traced(leaf):
-                arrays.append(leaf)
+                arrays.append(_afresh(leaf))
             else:
                 others.append((place, leaf))
         return Partitioned(arrays, (structure, tuple(others), hash(structure)))
@@ -51,6 +51,13 @@ class Partitioned(Generic[T]):
     @classmethod
     def tree_unflatten(cls, static: Static, arrays: Any) -> "Partitioned[T]":
         return cls(list(arrays), static)
+
+
+def _afresh(leaf: Any) -> Any:
+    """JAX remembers a traced NumPy array's float32 copy by its identity, and would pass that copy
+    to a program compiled under `enable_x64`. A view is another object, so it is converted anew.
+    """
+    return leaf.view() if isinstance(leaf, np.ndarray) else leaf
 
 
 def is_traced(value: object) -> bool:

@@ -100,6 +100,9 @@ def test_the_random_numbers_depend_on_the_keys_bits_alone():
 def test_jaxs_settings_change_no_task():
     env = jm.make_env("relay-v0")[0]
     actions = scripted(env, 3)[:4]
+    # While this trace lives, JAX remembers the circuit's NumPy arrays as float32.
+    traced = jax.make_jaxpr(env.reset)(jax.random.key(0))
+    assert traced.out_avals[0].dtype == np.float32
     with float64(), jax.threefry_partitionable(False), jax.default_prng_impl("rbg"):
         score, shown = replayed(env, actions, units=3, readings=4)
     assert shown.dtype == np.float32
