@@ -1,14 +1,17 @@
 """Two-port formulas: what the transmitter sees of a load through a tuner, and the reverse."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxmatch.backend.pairs import Pair, join
 from jaxmatch.domain import ArrayLike
 
 REFERENCE_OHMS = 50.0
+
+Reflection = TypeVar("Reflection", Pair, jax.Array, np.ndarray)
 
 
 class TwoPort(NamedTuple):
@@ -61,10 +64,11 @@ class TwoPort(NamedTuple):
         return TwoPort(self.s22, self.s21, self.s12, self.s11)
 
 
-def mismatch(gamma: Pair, target: Pair | None) -> Pair:
+def mismatch(gamma: Reflection, target: Reflection | None) -> Reflection:
     """(Γ - T) / (1 - conj(T) Γ), or Γ for None: what a source of reflection conj(T) gets back.
 
     It is the power-wave reflection of Kurokawa, IEEE Trans. MTT 13 (1965), but for a fixed phase.
+    The target -T undoes it.
     """
     return gamma if target is None else (gamma - target) / (1 - target.conj() * gamma)
 

@@ -38,7 +38,9 @@ def costs_here(chip: str, names: list[str]) -> dict[str, dict[str, Any]]:
         function, arguments = CALLS[name]()
         run = run_counted(function, *arguments)
         cost = chips.cost(chip, run, chips.compile_for(chip, run))
-        summary = f"{cost.turns} turns, {cost.kernels} kernels, {cost.cycles} cycles"
+        summary = (
+            f"{cost.turns} turns, {cost.kernels} kernels, {cost.cycles} cycles, {cost.memory} bytes"
+        )
         print(
             f"{chip}, {name}: {summary}; most in {dict(cost.kinds.most_common(5))}", file=sys.stderr
         )
@@ -59,9 +61,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog=f"python -m {__package__}", description=__doc__)
     parser.add_argument("--gpu", metavar="PYTHON", help="a Python that has JAX's CUDA plugin")
     parser.add_argument("--tpu", metavar="PYTHON", help="a Python that has the TPU library")
-    parser.add_argument("--only", choices=CALLS, nargs="+", default=list(CALLS), metavar="CALL")
+    parser.add_argument("--only", choices=CALLS, nargs="+", action="extend", metavar="CALL")
     parser.add_argument("--here", nargs=2, help=argparse.SUPPRESS)
     options = parser.parse_args()
+    options.only = options.only or list(CALLS)
     if options.here:
         chip, out = options.here
         Path(out).write_text(json.dumps(costs_here(chip, options.only)))

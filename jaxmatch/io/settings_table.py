@@ -11,6 +11,7 @@ from jaxmatch.domain import ArrayLike, Control, Domain
 from jaxmatch.formats.numerals import spell_number
 from jaxmatch.io.atomic import PathLike, write_csv
 from jaxmatch.planning.table import Figures, TuningPlan, decibels, vswr
+from jaxmatch.reflection import mismatch
 from jaxmatch.result import MatchResult, Status
 
 _FIGURES = ("|Gamma|", "|Gamma| error", "return loss (dB)", "VSWR", "gain (dB)")
@@ -120,10 +121,10 @@ def plan_csv(plan: TuningPlan) -> str:
     return _csv(rows)
 
 
-def presented(mismatch: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """The reflection at 50 ohm that has this mismatch to a target."""
+def presented(gamma: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The reflection at 50 ohm whose mismatch to a target is `gamma`."""
     with np.errstate(invalid="ignore"):
-        return (mismatch + target) / (1 + target.conj() * mismatch)
+        return mismatch(gamma, -target)
 
 
 def control_heading(control: Control) -> str:

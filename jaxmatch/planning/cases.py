@@ -8,6 +8,7 @@ import numpy as np
 from jaxmatch.domain import EDGE_TOLERANCE, Domain, describe_band
 from jaxmatch.measurements import Load
 from jaxmatch.planning.interpolation import interpolate
+from jaxmatch.reflection import mismatch
 
 # The lowest and the highest frequency, in Hz.
 Range = tuple[float, float]
@@ -35,7 +36,7 @@ class Points(NamedTuple):
     def bare_mismatch(self) -> np.ndarray:
         """What the source gets back from the load with no tuner between them."""
         with np.errstate(invalid="ignore"):  # An invalid row has NaN.
-            return (self.load - self.target) / (1 - self.target.conj() * self.load)
+            return mismatch(self.load, self.target)
 
     def bare_gain(self) -> np.ndarray:
         """The share of the source's power that the load then takes."""

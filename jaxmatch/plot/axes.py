@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
-from jaxmatch.domain import ArrayLike, Domain
+from jaxmatch.domain import ArrayLike, Control, Domain
 from jaxmatch.result import Status
 
 GUIDE: dict[str, Any] = {"color": "0.35", "linestyle": ":", "linewidth": 1.2}
@@ -39,6 +39,10 @@ def control_index(domain: Domain, control: int | str) -> int:
     if control not in (*domain.names, *range(len(domain.names))):
         raise ValueError(f"control is {control!r}, but the controls are {list(domain.names)}")
     return domain.names.index(control) if isinstance(control, str) else control
+
+
+def control_label(control: Control, between: str = " ") -> str:
+    return literal(f"{control.name}{between}({control.unit})" if control.unit else control.name)
 
 
 def literal(text: str) -> str:

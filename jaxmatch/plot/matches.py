@@ -18,6 +18,7 @@ from jaxmatch.plot.axes import (
     STATUS_COLOURS,
     axis_or_new,
     control_index,
+    control_label,
     finish,
     frequency_axis,
     frequency_scale,
@@ -113,7 +114,7 @@ def settings(
         shown = domain.controls[index]
         ax.plot(x[usable], values[:, index], ".", color="C0", markersize=4)
         ax.set_ylim(shown.lower - 0.08 * shown.span, shown.upper + 0.08 * shown.span)
-        ax.set_ylabel(literal(f"{shown.name}\n({shown.unit})" if shown.unit else shown.name))
+        ax.set_ylabel(control_label(shown, "\n"))
         return finish(ax)
     units = {each.unit for each in domain.controls}
     for index, (each, column) in enumerate(zip(domain.controls, values.T, strict=True)):

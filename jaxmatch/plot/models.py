@@ -16,10 +16,10 @@ from jaxmatch.models.neural import TrainedNetwork
 from jaxmatch.plot.axes import (
     axis_or_new,
     control_index,
+    control_label,
     finish,
     frequency_axis,
     frequency_scale,
-    literal,
 )
 
 # Places along the band and along a control, and the settings of the other controls at each.
@@ -111,7 +111,7 @@ def model_error(model: FittedModel, control: int | str = 0, ax: Axes | None = No
         ax.legend(handles=keys, fontsize="small", **_ABOVE)
     if 0 < len(calibrated) < 10:
         ax.set_xticks(calibrated / frequency_scale(sides)[0])
-    ax.set_ylabel(literal(f"{shown.name} ({shown.unit})" if shown.unit else shown.name))
+    ax.set_ylabel(control_label(shown))
     return ax
 
 

@@ -10,7 +10,7 @@ from jaxmatch.backend.pairs import Pair
 from jaxmatch.domain import ArrayLike, Control, Domain, Model, real_array
 from jaxmatch.match import LIMIT
 from jaxmatch.match.checks import check_options
-from jaxmatch.plot.axes import STYLES, axis_or_new, finish
+from jaxmatch.plot.axes import STYLES, axis_or_new, control_index, control_label, finish
 from jaxmatch.result import History
 from jaxmatch.solvers.problem import Goal, Problem
 from jaxmatch.study.scenarios import Scenarios
@@ -109,7 +109,7 @@ def search_paths(
     settings = np.tile(next(iter(walks.values()))[-1], (*map(len, ticks[::-1]), 1))
     settings[..., shown] = np.stack(np.meshgrid(*ticks), axis=-1)
     cost, ax = np.asarray(problem.cost(real_array(settings))), axis_or_new(ax)
-    names = [_label(domain.controls[index]) for index in shown]
+    names = [control_label(domain.controls[index]) for index in shown]
     cost_name = "|Γ|" if objective == "reflection" else "√(1 − gain)"
     if len(shown) == 1:
         ax.plot(*ticks, cost, color="0.5")
@@ -139,9 +139,8 @@ def _share_within_budget(evaluations: np.ndarray, complies: np.ndarray) -> tuple
 
 
 def _two_controls(domain: Domain, controls: Sequence[int | str]) -> list[int]:
-    numbers = {key: k for k, name in enumerate(domain.names) for key in (name, k)}
-    shown = [numbers[each] for each in controls if each in numbers]
-    if len(controls) != 2 or len(set(shown)) != 2:
+    shown = [control_index(domain, each) for each in controls]
+    if len(shown) != 2 or shown[0] == shown[1]:
         raise ValueError(f"controls must be two of {list(domain.names)}, got {controls!r}")
     return shown
 
@@ -150,7 +149,3 @@ def _ticks(control: Control) -> np.ndarray:
     if control.levels is None:
         return np.linspace(control.lower, control.upper, _LANDSCAPE_POINTS)
     return np.array(control.levels[:: 1 + len(control.levels) // _LANDSCAPE_POINTS])
-
-
-def _label(control: Control) -> str:
-    return f"{control.name} ({control.unit})" if control.unit else control.name

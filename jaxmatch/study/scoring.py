@@ -16,6 +16,7 @@ from jaxmatch.fitting.core.noise import mean_absolute_error
 from jaxmatch.fitting.datasets import predict
 from jaxmatch.match import LIMIT
 from jaxmatch.measurements import Sweep
+from jaxmatch.reflection import mismatch
 from jaxmatch.result import MatchResult, Status
 from jaxmatch.rows import numbers
 from jaxmatch.study.scenarios import Scenarios, true_reflection
@@ -135,7 +136,7 @@ def evaluate(
     traced = any(map(is_traced, (gamma, work, status, limit, target)))
     gamma, target = ((jnp if traced else np).asarray(each, complex) for each in (gamma, target))
     target, limit = _spread("target", target, gamma), _spread("limit", limit, gamma)
-    magnitudes = abs((gamma - target) / (1 - target.conj() * gamma))
+    magnitudes = abs(mismatch(gamma, target))
     return _score(magnitudes, np.ndim(cases.frequency), work, status, limit)
 
 
