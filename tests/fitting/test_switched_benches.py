@@ -9,7 +9,13 @@ from numpy.testing import assert_allclose
 
 import jaxmatch as jm
 from benchmarks.simulated.bench import even_states, match_on, measure
-from benchmarks.simulated.field_tuners import coupled_relay_l, drifted, reconnected
+from benchmarks.simulated.field_tuners import (
+    RELAY_L,
+    coupled_relay_l,
+    drifted,
+    reconnected,
+    relay_l,
+)
 from jaxmatch.fitting.core.noise import rms, unit_noise
 from jaxmatch.fitting.delays import Delays
 from jaxmatch.fitting.error_map import Evidence, assess
@@ -121,6 +127,17 @@ def test_the_errors_of_files_are_told_from_the_tuner_and_its_coupling(coupling, 
     assert model.network.coupled == [coupling > 0, False]
     assert model.accuracy.survey.file_error == pytest.approx(rms(s - sweep.s), rel=0.2)
     assert_honest(model, bank(coupling), within=rms(s - sweep.s) / 2)
+
+
+def test_a_drift_does_not_lead_a_large_bank_into_a_wrong_network():
+    def tuner(frequency, controls):
+        return relay_l(frequency, np.append(controls, 1 + 0 * controls[..., :1], axis=-1))
+
+    domain = jm.Domain(RELAY_L.band, RELAY_L.controls[:2])
+    sweep = measure(tuner, domain, bank_states(domain, 50), 41)
+    s = drifted(sweep.s, sweep.frequency, np.repeat(np.arange(50), 41))
+    model = jm.fit(replace(sweep, s=s), "switched", levels={"L": 128, "C": 128})
+    assert model.accuracy.survey.file_error == pytest.approx(rms(s - sweep.s), rel=0.2)
 
 
 def test_in_a_narrow_band_what_looks_like_a_files_error_may_be_the_words_own():

@@ -60,6 +60,18 @@ def first_widths(shapes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return 1 / np.sqrt(sizes / _FIRST_STRENGTH + 1 / _WIDEST**2)
 
 
+def without_quadratics(widths: np.ndarray | None) -> np.ndarray | None:
+    """The widths less those of shapes in f², which a misfit of the strays imitates.
+
+    None unless shapes of both sorts are used.
+    """
+    if widths is None:
+        return None
+    is_quadratic = np.arange(len(widths)) % _TERMS == 2
+    has_both = widths[is_quadratic].any() and widths[~is_quadratic].any()
+    return np.where(is_quadratic, 0, widths) if has_both else None
+
+
 def without_errors(
     shapes: np.ndarray, residuals: np.ndarray, weights: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxmatch.fitting.core.noise import is_exact, power, rms, roughness
 from jaxmatch.fitting.coverage import FEWEST_TO_VALIDATE
-from jaxmatch.fitting.switched.file_errors import first_widths
+from jaxmatch.fitting.switched.file_errors import first_widths, without_quadratics
 from jaxmatch.fitting.switched.least_squares import Branch, Estimate
 from jaxmatch.fitting.switched.network import Form
 from jaxmatch.measurements import Sweep
@@ -24,33 +24,21 @@ STEPS = 4
 
 def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], None]) -> Estimate:
     """The best fit of a branch's sweep, given a start that holds at this frequency."""
-    estimate = start
-    count = len(np.unique(sweep.frequency))
-    most = count if count < FEWEST_TO_VALIDATE else min(_MOST_TERMS, int(0.6 * count))
-    for share, terms in _WINDOWS:
-        near = sweep[abs(sweep.frequency - frequency) <= share * np.ptp(start.form.band)]
-        if not len(near):
-            continue
-        branch = sampled(near, start.form, _FEW_FREQUENCIES + 2 * estimate.form.terms)
-        terms = min(max(terms, estimate.form.terms), most)
-        estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
-        # A cable's phase shows as a large gain. Any small one waits until later.
-        longest = min(most, len(branch.frequency))
-        while estimate.noise > 1.3 * start.noise and estimate.form.terms + 2 <= longest:
-            longer = branch.refine(_with_terms(estimate, estimate.form.terms + 2), 4, settled=2e-2)
-            if longer.noise > 0.75 * estimate.noise:
-                break
-            estimate = longer
+    estimate = _widened(sweep, start, frequency)
     report()
     rough = sampled(sweep, start.form, max(_ROUGH_FREQUENCIES, 3 * estimate.form.terms))
-    # The first shapes are chosen while the network still holds a part of the files' errors.
-    for steps in (4, 8):
-        estimate = rough.refine(_with_file_errors(rough, estimate), steps, learn=True)
+    estimate = _apart_from_files(rough, estimate)
+    # A drift may have led the network into a wrong valley, and the files' errors then hold its
+    # misfit. So it is grown again, with the drift allowed for from the first window on.
+    if (files := without_quadratics(estimate.files)) is not None:
+        again = _apart_from_files(rough, _widened(sweep, start._replace(files=files), frequency))
+        estimate = min(estimate, again, key=lambda each: _unexplained(rough, each))
     report()
     estimate = _without_idle_couplings(estimate)
     whole = sampled(sweep, estimate.form, _MOST_FREQUENCIES)
     estimate = whole.refine(_with_file_errors(whole, estimate), 4, learn=True)
     report()
+    most = _most_terms(sweep)
     while estimate.form.terms < most and not leaves_only_noise(whole.residual_sweep(estimate)):
         terms = min(most, estimate.form.terms + 1 + estimate.form.terms // 3)
         rough = sampled(sweep, estimate.form, max(_ROUGH_FREQUENCIES, 3 * terms))
@@ -75,6 +63,39 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
     return estimate
 
 
+def _most_terms(sweep: Sweep) -> int:
+    count = len(np.unique(sweep.frequency))
+    return count if count < FEWEST_TO_VALIDATE else min(_MOST_TERMS, int(0.6 * count))
+
+
+def _widened(sweep: Sweep, start: Estimate, frequency: float) -> Estimate:
+    """A rough fit of the whole band, through ever wider windows around this frequency."""
+    estimate, most = start, _most_terms(sweep)
+    for share, terms in _WINDOWS:
+        near = sweep[abs(sweep.frequency - frequency) <= share * np.ptp(start.form.band)]
+        if not len(near):
+            continue
+        branch = sampled(near, start.form, _FEW_FREQUENCIES + 2 * estimate.form.terms)
+        terms = min(max(terms, estimate.form.terms), most)
+        estimate = branch.refine(_with_terms(estimate, terms), 8, settled=2e-2)
+        # A cable's phase shows as a large gain. Any small one waits until later.
+        longest = min(most, len(branch.frequency))
+        while estimate.noise > 1.3 * start.noise and estimate.form.terms + 2 <= longest:
+            longer = branch.refine(_with_terms(estimate, estimate.form.terms + 2), 4, settled=2e-2)
+            if longer.noise > 0.75 * estimate.noise:
+                break
+            estimate = longer
+    return estimate
+
+
+def _apart_from_files(branch: Branch, estimate: Estimate) -> Estimate:
+    """With its priors learnt, and with them the errors that the files have."""
+    # The first shapes are chosen while the network still holds a part of the files' errors.
+    for steps in (4, 8):
+        estimate = branch.refine(_with_file_errors(branch, estimate), steps, learn=True)
+    return estimate
+
+
 def leaves_only_noise(residuals: Sweep) -> bool:
     """`is_exact`, with a margin that a cable's fast ripple, which has no pattern, does not pass."""
     return is_exact(residuals, rms(residuals.s), floor=3e-5, margin=1.05)
@@ -84,6 +105,11 @@ def _spread(branch: Branch, estimate: Estimate) -> float:
     """A mean error that heeds the worse rows, as the median does not, but is not ruled by them."""
     residuals = branch.cleaned(estimate, branch.residuals(estimate))[0]
     return float(np.sqrt(power(residuals, -1))[branch.used].mean())
+
+
+def _unexplained(branch: Branch, estimate: Estimate) -> float:
+    """What the network leaves, times what the files' errors then leave: neither should be large."""
+    return _spread(branch, estimate._replace(files=None)) * _spread(branch, estimate)
 
 
 def _with_file_errors(branch: Branch, estimate: Estimate) -> Estimate:
