@@ -40,9 +40,11 @@ class ErrorMap:
         inside = index == passed - 1
         if controls is None:
             return jnp.where(inside, _rows(excess.reshape(len(excess), -1).mean(1), index), UNKNOWN)
-        box, cells = _rows(boxes, index), excess.shape[1]
+        stretch, cells = index, excess.shape[1]
         for k in range(boxes.shape[2]):
-            place = (controls[..., k] - box[..., 0, k]) / (box[..., 1, k] - box[..., 0, k])
+            # Number by number, since a TPU would pad each row's box to 8 by 128.
+            low, high = (_rows(ends, stretch) for ends in boxes[:, :, k].T)
+            place = (controls[..., k] - low) / (high - low)
             inside = inside & (place >= 0) & (place <= 1)
             index = index * cells + jnp.clip((place * cells).astype(jnp.int32), 0, cells - 1)
         return jnp.where(inside, _rows(excess.ravel(), index), UNKNOWN)
