@@ -30,6 +30,16 @@ def test_compact_is_small_and_accurate(tuner, compact):
     assert mae(compact, jm.random_sweep(tuner, 100_000, key=jax.random.key(11))) <= 5e-6
 
 
+def test_compact_doubts_readings_through_a_nearly_open_tuner(tuner, compact, cases):
+    # Its error there is up to 40 times the usual one.
+    controls = cases.controls * np.float32([0.05, 0.03])
+    cases = jm.read_again(tuner, cases, controls, key=jax.random.key(0))
+    result = jm.match_batch(compact, *cases[:3], solver="ims")
+    score = jm.evaluate(tuner, cases, result)
+    assert score.marked_ok > 0
+    assert score.ok_compliance == 1
+
+
 def test_paper_weights_reach_the_papers_accuracy(tuner):
     paper = jm.load_model("paper")
     assert (paper.network.kind, paper.inverse.kind) == ("paper", "paper")
