@@ -62,7 +62,9 @@ class Eliminated:
 
     def _root(self, ridge: np.ndarray) -> np.ndarray:
         matrix = np.vstack([self._reduced[:, :-1], np.diag(np.sqrt(ridge + _LEAST_RIDGE))])
-        return _regular(np.asarray(np.linalg.qr(matrix, mode="r")))
+        triangle = np.asarray(np.linalg.qr(matrix, mode="r"))
+        # Rounding can flip the sign of a row, which would give other draws from the same noise.
+        return _regular(triangle * np.copysign(1, triangle.diagonal().real)[:, None])
 
 
 def _regular(triangle: np.ndarray) -> np.ndarray:
