@@ -13,6 +13,8 @@ import numpy as np
 import jaxmatch as jm
 
 ROOT = Path(__file__).parent.parent
+# The installed one, which need not lie in the checkout.
+PACKAGE = Path(jm.__file__).parent
 DATA = ROOT / "tests" / "data"
 MEASURED = ROOT.parent / "shared" / "measured"
 

@@ -3,9 +3,8 @@
 import ast
 import re
 
-from tests.helpers import ROOT
+from tests.helpers import PACKAGE
 
-PACKAGE = ROOT / "jaxmatch"
 # Pictures, reports in UTF-8, and what only the command line prints, which spells such letters out.
 ONLY_ERRORS = ("plot/", "report/", "study/demo.py", "cli/")
 # Unlike the patterns for users' files, which have such letters too.

@@ -30,9 +30,9 @@ from tests.firmware.host import (
     output_of,
     write_library,
 )
-from tests.helpers import ROOT, numpy_gamma, numpy_s, visible
+from tests.helpers import PACKAGE, numpy_gamma, numpy_s, visible
 
-SOURCES = ROOT / "jaxmatch" / "firmware" / "c"
+SOURCES = PACKAGE / "firmware" / "c"
 
 
 def small():

@@ -21,7 +21,7 @@ from jaxmatch.solvers.stages.words import EveryWord, Prefer
 from tests.fitting.benches import SLIDE, slide_screw
 from tests.helpers import (
     DATA,
-    ROOT,
+    PACKAGE,
     Reactance,
     random_loads,
     wrapped,
@@ -33,8 +33,8 @@ def stored(name):
 
 
 def test_hardly_any_code_outside_models_probes_a_model():
-    package, probes = ROOT / "jaxmatch", []
-    for path in package.rglob("*.py"):
+    probes = []
+    for path in PACKAGE.rglob("*.py"):
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             called = isinstance(node, ast.Call) and ast.unparse(node.func)
             if called in ("isinstance", "hasattr", "getattr") and "models" not in path.parts[-2:]:
@@ -44,7 +44,7 @@ def test_hardly_any_code_outside_models_probes_a_model():
                     or re.search(r"Model|Ladder|WithInverse|Accuracy", sought)
                     or sought.strip("'") in Abilities._fields
                 ):
-                    probes.append(f"{path.relative_to(package)}: {ast.unparse(node)}")
+                    probes.append(f"{path.relative_to(PACKAGE)}: {ast.unparse(node)}")
     assert 1 <= len(probes) <= 4, probes
 
 
