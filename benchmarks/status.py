@@ -21,7 +21,7 @@ from benchmarks.simulated.random_benches import DESIGNS, Bench, draw_bench
 from jaxmatch.io.atomic import write_atomically
 from jaxmatch.study.tables import Table
 
-SEED, BENCHES = 3141, 60
+SEED, BENCHES = 2718, 60
 LOADS, FREQUENCIES = 1000, 50
 
 
