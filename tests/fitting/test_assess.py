@@ -40,6 +40,8 @@ def measured(tuner):
 
 def test_rounded_weights_get_a_true_error_and_a_true_status(tuner, compact, cases, measured):
     stale = rounded(rounded(compact, np.float16), np.float32)
+    # Its map would doubt most of the rows that rounding spoils, and leave little to mend.
+    stale = stale.replace(accuracy=stale.accuracy.replace(map=None))
     model, truth = assess(stale, measured), jm.random_sweep(tuner, 2000, key=jax.random.key(2))
     assert model.accuracy.held_out_mae == pytest.approx(mae(stale, truth), rel=0.1)
     assert model.network is stale.network and model.inverse is stale.inverse
