@@ -59,6 +59,9 @@ def grow(sweep: Sweep, start: Estimate, frequency: float, report: Callable[[], N
             break
         redundancy = 1 + repeated * len(residuals) / len(residuals.states) / 2
         estimate = whole.refine(estimate._replace(redundancy=redundancy), 5, learn=True)
+    # The files' errors slow the descent, and the held-out errors are true only from a minimum.
+    if estimate.files is not None:
+        estimate = whole.refine(estimate, 4, learn=True, settled=1e-4)
     report()
     return estimate
 
